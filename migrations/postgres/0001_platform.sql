@@ -1,0 +1,110 @@
+-- Ids are UUIDv7 text, so they sort by age. Times are microseconds since 1970, UTC.
+-- A sealed_* column is encrypted under the tenant's key; a *_index column is a keyed
+-- hash of one, for look-ups.
+
+CREATE TABLE installation (
+    name  TEXT PRIMARY KEY,
+    value TEXT NOT NULL
+);
+
+CREATE TABLE tenants (
+    id                   TEXT COLLATE "C" PRIMARY KEY,
+    name                 TEXT NOT NULL,
+    type                 TEXT NOT NULL CHECK (type IN ('consumer', 'school', 'business')),
+    region               TEXT,
+    status               TEXT NOT NULL CHECK (status IN ('active', 'trial', 'suspended')),
+    cnpj                 TEXT,
+    sealed_contact_email BYTEA,
+    sealed_contact_phone BYTEA,
+    legal_basis          TEXT NOT NULL,
+    legal_basis_at       BIGINT NOT NULL,
+    wrapped_key          BYTEA NOT NULL,
+    created_at           BIGINT NOT NULL
+);
+
+CREATE TABLE roles (
+    tenant_id   TEXT COLLATE "C" NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,
+    id          TEXT COLLATE "C" NOT NULL,
+    name        TEXT NOT NULL,
+    permissions TEXT NOT NULL,
+    categories  TEXT,
+    created_at  BIGINT NOT NULL,
+    PRIMARY KEY (tenant_id, id),
+    UNIQUE (tenant_id, name)
+);
+
+CREATE TABLE users (
+    tenant_id    TEXT COLLATE "C" NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,
+    id           TEXT COLLATE "C" NOT NULL,
+    email_index  BYTEA NOT NULL,
+    sealed_email BYTEA NOT NULL,
+    sealed_name  BYTEA NOT NULL,
+    role         TEXT NOT NULL,
+    permissions  TEXT NOT NULL,
+    access_level BIGINT NOT NULL CHECK (access_level BETWEEN 0 AND 3),
+    status       TEXT NOT NULL CHECK (status IN ('active', 'inactive')),
+    created_at   BIGINT NOT NULL,
+    PRIMARY KEY (tenant_id, id),
+    UNIQUE (tenant_id, email_index)
+);
+
+CREATE TABLE api_keys (
+    tenant_id  TEXT COLLATE "C" NOT NULL,
+    id         TEXT COLLATE "C" NOT NULL,
+    user_id    TEXT COLLATE "C" NOT NULL,
+    name       TEXT,
+    hash       BYTEA NOT NULL UNIQUE,
+    created_at BIGINT NOT NULL,
+    expires_at BIGINT,
+    revoked_at BIGINT,
+    PRIMARY KEY (tenant_id, id),
+    FOREIGN KEY (tenant_id, user_id) REFERENCES users (tenant_id, id) ON DELETE CASCADE
+);
+
+CREATE TABLE secrets (
+    tenant_id    TEXT COLLATE "C" NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,
+    key_ref      TEXT NOT NULL,
+    sealed_value BYTEA NOT NULL,
+    PRIMARY KEY (tenant_id, key_ref)
+);
+
+CREATE TABLE provider_keys (
+    tenant_id  TEXT COLLATE "C" NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,
+    id         TEXT COLLATE "C" NOT NULL,
+    provider   TEXT NOT NULL,
+    key_ref    TEXT NOT NULL,
+    base_url   TEXT,
+    status     TEXT NOT NULL CHECK (status IN ('active', 'revoked')),
+    created_at BIGINT NOT NULL,
+    PRIMARY KEY (tenant_id, id)
+);
+CREATE UNIQUE INDEX one_active_key_per_provider ON provider_keys (tenant_id, provider) WHERE status = 'active';
+
+-- No foreign key: the trail outlives what it describes.
+CREATE TABLE audit_logs (
+    tenant_id      TEXT COLLATE "C" NOT NULL,
+    seq            BIGINT NOT NULL,
+    id             TEXT COLLATE "C" NOT NULL,
+    actor_type     TEXT NOT NULL CHECK (actor_type IN ('user', 'system', 'agent')),
+    user_id        TEXT COLLATE "C",
+    action         TEXT NOT NULL,
+    entity_type    TEXT NOT NULL,
+    entity_id      TEXT COLLATE "C" NOT NULL,
+    sealed_details BYTEA NOT NULL,
+    created_at     BIGINT NOT NULL,
+    hash           BYTEA NOT NULL,
+    PRIMARY KEY (tenant_id, seq)
+);
+CREATE INDEX audit_by_time ON audit_logs (tenant_id, id);
+CREATE INDEX audit_by_entity ON audit_logs (tenant_id, entity_type, entity_id);
+
+CREATE TABLE audit_heads (
+    tenant_id TEXT COLLATE "C" PRIMARY KEY,
+    seq       BIGINT NOT NULL,
+    hash      BYTEA NOT NULL
+);
+
+CREATE FUNCTION refuse_audit_change() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN RAISE EXCEPTION 'the audit log is append-only'; END $$;
+CREATE TRIGGER audit_logs_append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON audit_logs
+FOR EACH STATEMENT EXECUTE FUNCTION refuse_audit_change();

@@ -1,0 +1,57 @@
+-- The vector index follows this table: a change raises revision, and the indexer works
+-- on every row whose indexed_revision is behind.
+CREATE TABLE documents (
+    tenant_id           TEXT NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,
+    id                  TEXT NOT NULL,
+    lineage_id          TEXT NOT NULL,
+    previous_version_id TEXT,
+    version             INTEGER NOT NULL,
+    state               TEXT NOT NULL CHECK (state IN ('receiving', 'staged', 'active', 'superseded', 'deleted')),
+    sealed_title        BLOB NOT NULL,
+    source_index        BLOB,
+    category            TEXT,
+    access_level        INTEGER NOT NULL CHECK (access_level BETWEEN 0 AND 3),
+    format              TEXT NOT NULL,
+    checksum            TEXT NOT NULL,
+    size_bytes          INTEGER NOT NULL,
+    pages               INTEGER,
+    chunks              INTEGER NOT NULL,
+    embedded_chunks     INTEGER NOT NULL,
+    revision            INTEGER NOT NULL,
+    indexed_revision    INTEGER NOT NULL,
+    dense_indexed       INTEGER NOT NULL,
+    -- The level under which term_stats counts this document; null when it does not.
+    counted_level       INTEGER,
+    created_by          TEXT NOT NULL,
+    created_at          INTEGER NOT NULL,
+    PRIMARY KEY (tenant_id, id)
+) STRICT;
+CREATE UNIQUE INDEX document_versions ON documents (tenant_id, lineage_id, version);
+CREATE INDEX documents_by_source ON documents (tenant_id, source_index) WHERE source_index IS NOT NULL;
+CREATE INDEX documents_to_index ON documents (id) WHERE indexed_revision < revision;
+CREATE INDEX documents_to_embed ON documents (tenant_id, id) WHERE state = 'active' AND embedded_chunks < chunks;
+
+-- id is also the id of the chunk's point in the vector index.
+CREATE TABLE document_chunks (
+    tenant_id        TEXT NOT NULL,
+    id               TEXT NOT NULL,
+    document_id      TEXT NOT NULL,
+    position         INTEGER NOT NULL,
+    page             INTEGER,
+    sealed_heading   BLOB,
+    sealed_text      BLOB NOT NULL,
+    terms            BLOB NOT NULL,
+    sealed_embedding BLOB,
+    PRIMARY KEY (tenant_id, id),
+    FOREIGN KEY (tenant_id, document_id) REFERENCES documents (tenant_id, id) ON DELETE CASCADE
+) STRICT;
+CREATE UNIQUE INDEX chunks_in_order ON document_chunks (tenant_id, document_id, position);
+
+-- How many chunks hold a term, by access level. Term -1 counts all chunks.
+CREATE TABLE term_stats (
+    tenant_id    TEXT NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,
+    term         INTEGER NOT NULL,
+    access_level INTEGER NOT NULL,
+    chunks       INTEGER NOT NULL,
+    PRIMARY KEY (tenant_id, term, access_level)
+) STRICT, WITHOUT ROWID;

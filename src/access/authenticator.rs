@@ -1,0 +1,111 @@
+//! Turns a bearer key into a caller.
+
+use std::sync::Arc;
+
+use axum::http::{HeaderMap, header};
+use secrecy::{ExposeSecret, SecretString};
+
+use super::caller::Identity;
+use super::keys::ApiKey;
+use super::users::{self, User, UserStatus};
+use super::{AccessError, Caller, Operator};
+use crate::audit::Actor;
+use crate::store::{Cache, Id, Store, StoreError, TenantDb, Timestamp, sha256};
+use crate::tenants::{self, TenantStatus};
+use crate::wire::Origin;
+
+const ROOT_KEY_SETTING: &str = "root_key_hash";
+
+pub struct Authenticator {
+    store: Store,
+    root_hash: [u8; 32],
+    identities: Cache<[u8; 32], Arc<Identity>>,
+}
+
+impl Authenticator {
+    /// Without a configured root key, the first start makes one and returns it, this once.
+    pub async fn open(store: Store, configured: Option<&SecretString>) -> Result<(Self, Option<ApiKey>), StoreError> {
+        let (root_hash, made) = match configured {
+            Some(key) => (sha256(key.expose_secret().as_bytes()), None),
+            None => stored_root_key(&store).await?,
+        };
+        Ok((Self { identities: store.cache(), store, root_hash }, made))
+    }
+
+    pub async fn caller(&self, headers: &HeaderMap, origin: Origin) -> Result<Caller, AccessError> {
+        let hash = bearer_hash(headers)?;
+        let identity = self.identities.get_or_load(&hash, || self.identify(hash)).await?;
+        if identity.expires_at.is_some_and(|expiry| expiry <= Timestamp::now()) {
+            return Err(AccessError::ExpiredKey);
+        }
+        Ok(Caller { identity, origin })
+    }
+
+    pub fn operator(&self, headers: &HeaderMap, origin: Origin) -> Result<Operator, AccessError> {
+        // Comparing hashes leaks nothing through timing that helps to guess the key.
+        if bearer_hash(headers)? != self.root_hash {
+            return Err(AccessError::NotRootKey);
+        }
+        Ok(Operator(Actor { ip: origin.ip, ..Actor::SYSTEM }))
+    }
+
+    /// The server acting for a tenant's first owner, as it does to load `--docs`.
+    pub async fn on_behalf_of_owner(&self, _: &Operator, tenant: Id) -> Result<Caller, AccessError> {
+        let db = self.store.tenant(tenant).await?.ok_or(AccessError::NoSuch("tenant"))?;
+        let owner = users::first_owner(&db).await?;
+        let identity = Arc::new(identity_of(db, &owner).await?);
+        Ok(Caller { identity, origin: Origin { request_id: Id::new(), ip: None } })
+    }
+
+    /// Call after any committed change to a key, user, role or tenant.
+    pub fn forget_identities(&self) {
+        self.identities.invalidate();
+    }
+
+    async fn identify(&self, hash: [u8; 32]) -> Result<Arc<Identity>, AccessError> {
+        if hash == self.root_hash {
+            return Err(AccessError::RootKeyOnTenantRoute);
+        }
+        let sql = "SELECT tenant_id, id, user_id, expires_at, revoked_at FROM api_keys WHERE hash = $1";
+        let key = self.store.across_tenants().query(sql).bind(hash).optional().await?.ok_or(AccessError::UnknownKey)?;
+        if key.optional::<Timestamp>("revoked_at")?.is_some() {
+            return Err(AccessError::RevokedKey);
+        }
+        let db = self.store.tenant(key.get("tenant_id")?).await?.ok_or(AccessError::UnknownKey)?;
+        let user = users::find(&db, key.get("user_id")?).await?;
+        let identity = identity_of(db, &user).await?;
+        Ok(Arc::new(Identity { key_id: Some(key.get("id")?), expires_at: key.optional("expires_at")?, ..identity }))
+    }
+}
+
+async fn identity_of(db: TenantDb, user: &User) -> Result<Identity, AccessError> {
+    let (tenant_type, status) = tenants::standing(&db).await?;
+    if status == TenantStatus::Suspended {
+        return Err(AccessError::SuspendedTenant);
+    }
+    if user.grant.status == UserStatus::Inactive {
+        return Err(AccessError::InactiveUser);
+    }
+    let rights = user.grant.rights(&db).await?;
+    Ok(Identity { tenant_id: db.tenant(), db, tenant_type, user_id: user.id, key_id: None, expires_at: None, rights })
+}
+
+fn bearer_hash(headers: &HeaderMap) -> Result<[u8; 32], AccessError> {
+    let value = headers.get(header::AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked("bearer ".len()));
+    match value {
+        Some((scheme, key)) if scheme.eq_ignore_ascii_case(b"bearer ") => Ok(sha256(key.trim_ascii())),
+        _ => Err(AccessError::MissingKey),
+    }
+}
+
+async fn stored_root_key(store: &Store) -> Result<([u8; 32], Option<ApiKey>), StoreError> {
+    let key = ApiKey::generate(ApiKey::ROOT_PREFIX)?;
+    let mut tx = store.across_tenants().begin().await?;
+    let first = tx.claim_setting(ROOT_KEY_SETTING, &hex::encode(key.hash())).await?;
+    tx.commit().await?;
+    if first {
+        return Ok((key.hash(), Some(key)));
+    }
+    let stored = store.setting(ROOT_KEY_SETTING).await?.and_then(|text| hex::decode(text).ok()?.try_into().ok());
+    Ok((stored.ok_or_else(|| StoreError::Damaged("the root key's hash".into()))?, None))
+}

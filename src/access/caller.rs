@@ -1,0 +1,111 @@
+//! The result of authentication, as routes receive it.
+
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use axum::routing::get;
+use axum::{Json, Router};
+use serde::Serialize;
+
+use super::rights::Rights;
+use super::{AccessError, Authenticator, Clearance, Permission};
+use crate::audit::{Actor, ActorType};
+use crate::error::ApiError;
+use crate::store::{Id, TenantDb, Timestamp};
+use crate::tenants::TenantType;
+use crate::wire::Origin;
+
+/// What a key stands for. Cached, and shared by all its requests.
+#[derive(Serialize)]
+pub(super) struct Identity {
+    #[serde(skip)]
+    pub db: TenantDb,
+    pub tenant_id: Id,
+    pub tenant_type: TenantType,
+    pub user_id: Id,
+    pub key_id: Option<Id>,
+    pub expires_at: Option<Timestamp>,
+    #[serde(flatten)]
+    pub rights: Rights,
+}
+
+/// An active user of an active tenant, making one request.
+#[derive(Clone)]
+pub struct Caller {
+    pub(super) identity: Arc<Identity>,
+    pub(super) origin: Origin,
+}
+
+impl Caller {
+    pub fn db(&self) -> &TenantDb {
+        &self.identity.db
+    }
+
+    pub fn tenant_type(&self) -> TenantType {
+        self.identity.tenant_type
+    }
+
+    pub fn user_id(&self) -> Id {
+        self.identity.user_id
+    }
+
+    pub fn request_id(&self) -> Id {
+        self.origin.request_id
+    }
+
+    pub fn clearance(&self) -> &Clearance {
+        &self.identity.rights.clearance
+    }
+
+    pub fn holds(&self, permission: Permission) -> bool {
+        self.identity.rights.permissions.contains(&permission)
+    }
+
+    pub fn actor(&self) -> Actor {
+        let kind = match (self.identity.key_id, self.identity.rights.role.as_str()) {
+            (None, _) => ActorType::System,
+            (_, "ai_agent") => ActorType::Agent,
+            _ => ActorType::User,
+        };
+        Actor { kind, user_id: Some(self.user_id()), key_id: self.identity.key_id, ip: self.origin.ip }
+    }
+
+    pub(super) fn rights(&self) -> &Rights {
+        &self.identity.rights
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Caller {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        Ok(parts.extensions.get::<Self>().cloned().ok_or(AccessError::MissingKey)?)
+    }
+}
+
+/// Whoever holds the root key, or the data folder. Has no tenant, so can read no content.
+#[derive(Clone)]
+pub struct Operator(pub(super) Actor);
+
+impl Operator {
+    pub fn at_the_console() -> Self {
+        Self(Actor::SYSTEM)
+    }
+
+    pub fn actor(&self) -> Actor {
+        self.0
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Operator {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        Ok(parts.extensions.get::<Self>().cloned().ok_or(AccessError::NotRootKey)?)
+    }
+}
+
+pub fn routes() -> Router<Arc<Authenticator>> {
+    Router::new().route("/v1/me", get(|caller: Caller| async { Json(caller.identity) }))
+}

@@ -1,0 +1,163 @@
+//! API keys: shown once, stored as a hash, revocable.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::routing::get;
+use axum::{Json, Router};
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize, Serializer};
+
+use super::{AccessError, Authenticator, Operator, Permit, can, users};
+use crate::audit::Event;
+use crate::error::ApiError;
+use crate::store::{Id, List, Page, Row, StoreError, TenantDb, TenantTx, Timestamp, random_bytes, sha256};
+use crate::wire::{JsonBody, Label, Params, PathId};
+
+/// A key in clear. It serializes, for the one reply that shows it, but cannot be printed or logged.
+pub struct ApiKey(SecretString);
+
+impl ApiKey {
+    const PREFIX: &str = "ptr_";
+    pub(super) const ROOT_PREFIX: &str = "ptr_root_";
+
+    pub(super) fn generate(prefix: &str) -> Result<Self, StoreError> {
+        Ok(Self(format!("{prefix}{}", hex::encode(random_bytes::<24>()?)).into()))
+    }
+
+    /// 192 random bits need no salt and no slow hash.
+    pub(super) fn hash(&self) -> [u8; 32] {
+        sha256(self.expose().as_bytes())
+    }
+
+    pub fn expose(&self) -> &str {
+        self.0.expose_secret()
+    }
+
+    /// Stores a new key for a user.
+    pub async fn issue(tx: &mut TenantTx, user_id: Id) -> Result<Self, StoreError> {
+        Ok(insert(tx, NewKey { user_id, name: None, expires_at: None }).await?.key)
+    }
+}
+
+impl Serialize for ApiKey {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.expose())
+    }
+}
+
+#[derive(Serialize)]
+struct KeyInfo {
+    id: Id,
+    user_id: Id,
+    name: Option<String>,
+    created_at: Timestamp,
+    expires_at: Option<Timestamp>,
+    revoked_at: Option<Timestamp>,
+}
+
+impl KeyInfo {
+    fn read(row: &Row) -> Result<Self, StoreError> {
+        Ok(Self {
+            id: row.get("id")?,
+            user_id: row.get("user_id")?,
+            name: row.optional("name")?,
+            created_at: row.get("created_at")?,
+            expires_at: row.optional("expires_at")?,
+            revoked_at: row.optional("revoked_at")?,
+        })
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NewKey {
+    user_id: Id,
+    name: Option<Label>,
+    expires_at: Option<Timestamp>,
+}
+
+#[derive(Serialize)]
+struct IssuedKey {
+    #[serde(flatten)]
+    info: KeyInfo,
+    key: ApiKey,
+}
+
+pub fn routes() -> Router<Arc<Authenticator>> {
+    Router::new().route("/v1/keys", get(list).post(create)).route("/v1/keys/{id}", get(read).delete(revoke))
+}
+
+/// The way back in when every owner's key is lost.
+pub async fn issue_first_owner_key(operator: &Operator, db: &TenantDb) -> Result<ApiKey, AccessError> {
+    let owner = users::first_owner(db).await?;
+    let mut tx = db.begin().await?;
+    let issued = insert(&mut tx, NewKey { user_id: owner.id, name: None, expires_at: None }).await?;
+    Event::new(operator.actor(), "key.create", "api_key", issued.info.id)
+        .with("after", &issued.info)
+        .commit_with(tx)
+        .await?;
+    Ok(issued.key)
+}
+
+async fn create(
+    permit: Permit<can::ManageUsers>,
+    JsonBody(new): JsonBody<NewKey>,
+) -> Result<Json<IssuedKey>, ApiError> {
+    if new.expires_at.is_some_and(|expiry| expiry <= Timestamp::now()) {
+        return Err(ApiError::invalid("expires_at is in the past"));
+    }
+    let mut tx = permit.db().begin().await?;
+    tx.lock_tenant().await?;
+    // Whoever makes a key can use it, so this is a grant of everything its user holds.
+    users::manageable(&permit, &mut tx, new.user_id).await?;
+    let issued = insert(&mut tx, new).await?;
+    Event::new(permit.actor(), "key.create", "api_key", issued.info.id)
+        .with("after", &issued.info)
+        .commit_with(tx)
+        .await?;
+    Ok(Json(issued))
+}
+
+#[derive(Deserialize)]
+struct Filter {
+    user_id: Option<Id>,
+}
+
+async fn list(
+    permit: Permit<can::ManageUsers>,
+    Params(filter): Params<Filter>,
+    page: Page,
+) -> Result<Json<List<KeyInfo>>, ApiError> {
+    let query = permit.db().query("SELECT * FROM api_keys WHERE tenant_id = $1").and("user_id =", filter.user_id);
+    Ok(Json(query.page("id", page).await?.try_map(KeyInfo::read)?))
+}
+
+async fn read(permit: Permit<can::ManageUsers>, PathId(id): PathId) -> Result<Json<KeyInfo>, ApiError> {
+    let row = permit.db().query("SELECT * FROM api_keys WHERE tenant_id = $1 AND id = $2").bind(id).optional().await?;
+    Ok(Json(KeyInfo::read(&row.ok_or(AccessError::NoSuch("key"))?)?))
+}
+
+async fn revoke(
+    State(authenticator): State<Arc<Authenticator>>,
+    permit: Permit<can::ManageUsers>,
+    PathId(id): PathId,
+) -> Result<Json<KeyInfo>, ApiError> {
+    let mut tx = permit.db().begin().await?;
+    let sql = "UPDATE api_keys SET revoked_at = COALESCE(revoked_at, $3) WHERE tenant_id = $1 AND id = $2 RETURNING *";
+    let row = tx.query(sql).bind(id).bind(Timestamp::now()).optional().await?;
+    let key = KeyInfo::read(&row.ok_or(AccessError::NoSuch("key"))?)?;
+    users::manageable(&permit, &mut tx, key.user_id).await?;
+    Event::new(permit.actor(), "key.revoke", "api_key", id).with("after", &key).commit_with(tx).await?;
+    authenticator.forget_identities();
+    Ok(Json(key))
+}
+
+async fn insert(tx: &mut TenantTx, new: NewKey) -> Result<IssuedKey, StoreError> {
+    let key = ApiKey::generate(ApiKey::PREFIX)?;
+    let sql = "INSERT INTO api_keys (tenant_id, id, user_id, name, hash, created_at, expires_at)
+               VALUES ($1, $2, $3, $4, $5, $6, $7) RETURNING *";
+    let query = tx.query(sql).bind(Id::new()).bind(new.user_id).bind(new.name.map(String::from)).bind(key.hash());
+    let row = query.bind(Timestamp::now()).bind(new.expires_at).one().await?;
+    Ok(IssuedKey { info: KeyInfo::read(&row)?, key })
+}

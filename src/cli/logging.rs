@@ -1,0 +1,39 @@
+//! Every line, from any crate and at any level, is masked on its way to standard error.
+
+use std::io::{self, Write};
+
+use tracing_subscriber::EnvFilter;
+
+use crate::config::variable;
+use crate::pii;
+
+/// The vector engine warns at every start about settings that only its server edition has.
+const DEFAULT_FILTER: &str = "warn,portaria=info,qdrant_edge::common=error";
+
+pub fn install() {
+    let filter = EnvFilter::new(variable("RUST_LOG").unwrap_or_else(|| DEFAULT_FILTER.into()));
+    // A colour code next to a value would hide it from the detectors.
+    tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_writer(MaskedLine::default).init();
+    // A panic's message can quote the text that caused it.
+    std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
+}
+
+/// Collects one event, so that no value is split between two writes.
+#[derive(Default)]
+pub struct MaskedLine(Vec<u8>);
+
+impl Write for MaskedLine {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Drop for MaskedLine {
+    fn drop(&mut self) {
+        let _ = io::stderr().write_all(pii::redact(&String::from_utf8_lossy(&self.0)).as_bytes());
+    }
+}

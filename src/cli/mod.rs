@@ -1,0 +1,118 @@
+//! The `portaria` command.
+
+mod banner;
+mod logging;
+mod serve;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, Parser, Subcommand};
+use secrecy::ExposeSecret;
+
+use crate::access::{self, Operator};
+use crate::config::Config;
+use crate::knowledge::extract::pdf_child;
+use crate::store::{DataDir, Database, Id, RootSecret, Store};
+use crate::tenants;
+
+/// An OpenAI-compatible gateway that answers from your documents.
+#[derive(Parser)]
+#[command(name = "portaria", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the server
+    Serve(serve::Options),
+    /// Print a new key for a tenant's owner, when the old ones are lost
+    OwnerKey {
+        #[command(flatten)]
+        installation: Installation,
+        /// The tenant's id [default: the tenant made at first start]
+        #[arg(long, value_name = "ID")]
+        tenant: Option<Id>,
+    },
+    /// Run by the server, to read one PDF
+    #[command(hide = true)]
+    ExtractPdf(pdf_child::Limits),
+}
+
+#[derive(Args)]
+struct Installation {
+    /// Where the database, the files and the master key are kept [default: portaria-data]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// A TOML file of settings
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+pub fn run() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::ExtractPdf(limits) => pdf_child::run(&limits),
+        Command::Serve(options) => in_runtime(serve::run(options)),
+        Command::OwnerKey { installation, tenant } => in_runtime(print_owner_key(installation, tenant)),
+    };
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    let _ = writeln!(logging::MaskedLine::default(), "error: {error:#}");
+    ExitCode::FAILURE
+}
+
+fn in_runtime(command: impl Future<Output = Result<()>>) -> Result<()> {
+    logging::install();
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(command);
+    runtime.shutdown_timeout(Duration::from_secs(5));
+    outcome
+}
+
+impl Installation {
+    fn config(&self) -> Result<Config> {
+        let mut config = Config::load(self.config.as_deref())?;
+        if let Some(data_dir) = &self.data_dir {
+            config.server.data_dir.clone_from(data_dir);
+        }
+        Ok(config)
+    }
+}
+
+async fn open_store(config: &Config, data: &DataDir) -> Result<Store> {
+    let master_key = match &config.secrets.master_key {
+        Some(text) => {
+            RootSecret::from_hex(text.expose_secret()).context("PORTARIA_MASTER_KEY must be 64 hex digits")?
+        }
+        None => data.master_key()?,
+    };
+    let database = match &config.secrets.database_url {
+        Some(url) => Database::from_url(url.expose_secret(), &config.database)
+            .await
+            .context("cannot open PORTARIA_DATABASE_URL")?,
+        None => Database::sqlite_file(&data.database(), &config.database)
+            .await
+            .with_context(|| format!("cannot open {}", data.database().display()))?,
+    };
+    Ok(Store::open(database, &master_key).await?)
+}
+
+async fn print_owner_key(installation: Installation, tenant: Option<Id>) -> Result<()> {
+    let config = installation.config()?;
+    ensure!(
+        config.server.data_dir.is_dir(),
+        "there is no data folder at {}; name it with --data-dir",
+        config.server.data_dir.display()
+    );
+    let store = open_store(&config, &DataDir::create(&config.server.data_dir)?).await?;
+    let tenant =
+        tenant.or(tenants::default_id(&store).await?).context("the server has never been started on this database")?;
+    let operator = Operator::at_the_console();
+    let key =
+        access::issue_first_owner_key(&operator, &tenants::administered(&store, &operator, tenant).await?).await?;
+    Ok(writeln!(std::io::stdout(), "{}", key.expose())?)
+}

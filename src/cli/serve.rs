@@ -1,0 +1,109 @@
+//! `portaria serve`
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use anyhow::{Context, Result};
+use clap::Args;
+use secrecy::ExposeSecret;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::{Installation, banner, open_store};
+use crate::access::{Authenticator, Operator};
+use crate::http::App;
+use crate::providers::Providers;
+use crate::store::{DataDir, Store};
+use crate::{knowledge, tenants};
+
+const SHORTEST_SOUND_KEY: usize = 24;
+const LISTEN_BACKLOG: u32 = 4096;
+
+#[derive(Args)]
+pub struct Options {
+    /// The address and port to listen on [default: 127.0.0.1:8080]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    #[command(flatten)]
+    installation: Installation,
+    /// Load this folder's text, Markdown and PDF files into the default tenant
+    #[arg(long, value_name = "DIR")]
+    docs: Option<PathBuf>,
+}
+
+pub async fn run(options: Options) -> Result<()> {
+    // Whatever can be wrong with the command comes first, since the keys are printed only once.
+    let config = options.installation.config()?;
+    let files = options.docs.as_deref().map(knowledge::files_in).transpose()?;
+    let data = DataDir::create(&config.server.data_dir)?;
+    let _lock = data.lock()?;
+    let store = open_store(&config, &data).await?;
+    let providers = Providers::new(&store, &config)?;
+    let wanted = options.listen.unwrap_or_else(|| config.server.listen.to_string());
+    let listener = listen(&wanted)
+        .await
+        .with_context(|| format!("cannot listen on {wanted}; choose another address with --listen"))?;
+    let address = listener.local_addr()?;
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+
+    if config.secrets.root_key.as_ref().is_some_and(|key| key.expose_secret().len() < SHORTEST_SOUND_KEY) {
+        tracing::warn!(
+            "PORTARIA_ROOT_KEY is short enough to guess; use {SHORTEST_SOUND_KEY} random characters or more"
+        );
+    }
+    let (authenticator, root_key) = Authenticator::open(store.clone(), config.secrets.root_key.as_ref()).await?;
+    let authenticator = Arc::new(authenticator);
+    let app = App::start(&config, &data, store.clone(), providers, Arc::clone(&authenticator)).await?;
+    let owner_key = app.tenants.onboard_default(&Operator::at_the_console()).await?.map(|default| default.owner_key);
+    banner::print_keys(address, owner_key.as_ref(), root_key.as_ref());
+
+    let finish_starting = async {
+        let opening = match files {
+            Some(files) => load(&app, &store, &authenticator, &files)
+                .await
+                .inspect_err(|error| tracing::error!("cannot load --docs: {error:#}"))
+                .ok()
+                .flatten(),
+            None => None,
+        };
+        app.ready.store(true, Ordering::Release);
+        banner::print_example(address, owner_key.as_ref(), opening.as_deref());
+        std::future::pending().await
+    };
+    let stop = async {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+            () = finish_starting => {}
+        }
+    };
+    app.serve(listener, stop, config.server.shutdown_seconds.get()).await
+}
+
+async fn listen(address: &str) -> Result<TcpListener> {
+    let mut addresses: Vec<SocketAddr> = tokio::net::lookup_host(address).await?.collect();
+    addresses.sort_by_key(SocketAddr::is_ipv6);
+    let address = *addresses.first().context("the name has no address")?;
+    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    Ok(socket.listen(LISTEN_BACKLOG)?)
+}
+
+/// Returns the text of the first document, once all of them can be searched.
+async fn load(app: &App, store: &Store, authenticator: &Authenticator, files: &[PathBuf]) -> Result<Option<String>> {
+    let tenant = tenants::default_id(store).await?.context("there is no default tenant")?;
+    let caller = authenticator.on_behalf_of_owner(&Operator::at_the_console(), tenant).await?;
+    let loaded = app.knowledge.load_files(&caller, files).await;
+    anyhow::ensure!(app.knowledge.wait_for_index().await?, "the documents are stored, but indexing them failed");
+    tracing::info!(
+        added = loaded.added,
+        unchanged = loaded.unchanged,
+        refused = loaded.refused,
+        "loaded the documents"
+    );
+    let Some(first) = loaded.first_document else { return Ok(None) };
+    Ok(Some(app.knowledge.text(&caller.permit()?, first).await?))
+}

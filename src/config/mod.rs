@@ -1,0 +1,200 @@
+//! Settings: defaults, then the TOML file, then the environment, then flags.
+//! config/portaria.example.toml describes each one.
+
+mod environment;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::num::{NonZeroU32, NonZeroU64};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use secrecy::SecretString;
+use serde::Deserialize;
+
+pub use environment::variable;
+
+pub const OPENAI_BASE_URL: &str = "https://api.openai.com/v1";
+const MIB: u64 = 1024 * 1024;
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub server: ServerConfig,
+    pub database: DatabaseConfig,
+    pub documents: DocumentsConfig,
+    pub embeddings: EmbeddingsConfig,
+    pub rag: RagConfig,
+    pub upstream: UpstreamConfig,
+    pub providers: Vec<ProviderConfig>,
+    #[serde(skip)]
+    pub secrets: Secrets,
+}
+
+/// Read from the environment only, so that the file can go into version control.
+#[derive(Debug, Default)]
+pub struct Secrets {
+    pub root_key: Option<SecretString>,
+    pub master_key: Option<SecretString>,
+    pub database_url: Option<SecretString>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ServerConfig {
+    pub listen: SocketAddr,
+    pub data_dir: PathBuf,
+    pub max_body_bytes: u64,
+    pub shutdown_seconds: Seconds,
+}
+
+impl Default for ServerConfig {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 8080).into(),
+            data_dir: "portaria-data".into(),
+            max_body_bytes: 16 * MIB,
+            shutdown_seconds: Seconds::new(30),
+        }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct DatabaseConfig {
+    pub durability: Durability,
+    pub max_connections: NonZeroU32,
+}
+
+impl Default for DatabaseConfig {
+    fn default() -> Self {
+        Self { durability: Durability::PowerLoss, max_connections: NonZeroU32::MIN.saturating_add(15) }
+    }
+}
+
+/// The worst that an acknowledged SQLite commit survives.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Durability {
+    Crash,
+    PowerLoss,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct DocumentsConfig {
+    pub max_file_bytes: u64,
+    pub max_text_bytes: u64,
+    pub max_pages: u32,
+    pub extraction_seconds: Seconds,
+    pub extraction_memory_bytes: u64,
+}
+
+impl Default for DocumentsConfig {
+    fn default() -> Self {
+        Self {
+            max_file_bytes: 100 * MIB,
+            max_text_bytes: 32 * MIB,
+            max_pages: 5000,
+            extraction_seconds: Seconds::new(120),
+            extraction_memory_bytes: 2048 * MIB,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct EmbeddingsConfig {
+    pub enabled: bool,
+}
+
+impl Default for EmbeddingsConfig {
+    fn default() -> Self {
+        Self { enabled: true }
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RagConfig {
+    pub top_k: u32,
+    pub context_tokens: u32,
+}
+
+impl Default for RagConfig {
+    fn default() -> Self {
+        Self { top_k: 5, context_tokens: 3000 }
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct UpstreamConfig {
+    pub connect_seconds: Seconds,
+    pub idle_seconds: Seconds,
+    pub call_seconds: Seconds,
+    pub allow_private_tenant_urls: bool,
+}
+
+impl Default for UpstreamConfig {
+    fn default() -> Self {
+        Self {
+            connect_seconds: Seconds::new(10),
+            idle_seconds: Seconds::new(600),
+            call_seconds: Seconds::new(3600),
+            allow_private_tenant_urls: false,
+        }
+    }
+}
+
+/// An OpenAI-compatible server that the operator pays for.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ProviderConfig {
+    pub name: String,
+    pub base_url: String,
+    pub api_key_env: Option<String>,
+    #[serde(default)]
+    pub models: Vec<String>,
+    #[serde(skip)]
+    pub api_key: Option<SecretString>,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub struct Seconds(NonZeroU32);
+
+impl Seconds {
+    const fn new(seconds: u32) -> Self {
+        Self(NonZeroU32::MIN.saturating_add(seconds - 1))
+    }
+
+    pub fn get(self) -> Duration {
+        Duration::from_secs(NonZeroU64::from(self.0).get())
+    }
+}
+
+impl Config {
+    pub fn load(file: Option<&Path>) -> Result<Self> {
+        let mut config: Self = match file {
+            Some(path) => {
+                let text = std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
+                toml::from_str(&text).with_context(|| format!("{} is not a valid configuration", path.display()))?
+            }
+            None => Self::default(),
+        };
+        ensure!((1..=100).contains(&config.rag.top_k), "rag.top_k must be between 1 and 100");
+        environment::apply(&mut config)?;
+        Ok(config)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_example_file_shows_the_defaults() {
+        let example: Config = toml::from_str(include_str!("../../config/portaria.example.toml")).unwrap();
+        assert_eq!(format!("{example:?}"), format!("{:?}", Config::default()));
+    }
+}

@@ -1,0 +1,76 @@
+//! The one pipeline that every model call takes: admit, retrieve, mask, reserve, call, restore, settle, audit.
+
+mod call;
+mod extractive;
+mod grounding;
+mod prompt_size;
+mod prompts;
+mod relay;
+mod reply;
+mod request;
+mod routes;
+mod stream;
+mod worst_case;
+
+use std::sync::Arc;
+
+use axum::response::Response;
+
+use crate::access::{Caller, can};
+use crate::config::RagConfig;
+use crate::error::ApiError;
+use crate::knowledge::Knowledge;
+use crate::ledger::Ledger;
+use crate::pii;
+use crate::providers::Providers;
+use crate::tasks::Tasks;
+use call::{Call, Trace};
+use prompt_size::PromptSize;
+use request::ChatRequest;
+
+pub struct Gateway {
+    pub knowledge: Arc<Knowledge>,
+    pub ledger: Arc<Ledger>,
+    pub providers: Arc<Providers>,
+    pub rag: RagConfig,
+    pub tasks: Tasks,
+}
+
+impl Gateway {
+    async fn complete(&self, caller: &Caller, mut request: ChatRequest) -> Result<Response, ApiError> {
+        if request.model == extractive::MODEL {
+            return Box::pin(self.quote(caller, request)).await;
+        }
+        let mut trace = Trace::start(&request);
+
+        let route = self.providers.route(&caller.permit::<can::CallModels>()?, &request.model).await?;
+        let searcher = request.retrieval.is_some().then(|| caller.permit::<can::Query>()).transpose()?;
+        let admitted = self.ledger.admit(caller).await?;
+        trace.step("admit");
+
+        if let Some(permit) = searcher {
+            trace.citations = Some(Box::pin(self.ground(&permit, &mut request)).await?);
+            trace.step("retrieve");
+        }
+
+        let (mut masked, placeholders) = pii::mask(request.take_body_for(&route.model));
+        trace.masked = placeholders.counts().clone();
+        trace.step("mask");
+
+        let size = PromptSize::of(&masked);
+        let (reservation, cap) = self.reserve(caller, admitted, &route, &request, &size, &mut masked).await?;
+        trace.step("reserve");
+
+        // From here on, dropping `call` settles it: a client that hangs up is still charged.
+        let call = Call::new(reservation, trace, size.into_sample(), &route, self.tasks.clone());
+        let mut response = match route.upstream.chat(&masked).await {
+            Err(error) => Err(call.fail(error).await),
+            Ok(answer) if request.stream => stream::relay(answer, call, placeholders, &request, route.upstream).await,
+            Ok(answer) => reply::restore(answer, call, &placeholders, &request, &route.upstream).await,
+        }?;
+        if let Some(tokens) = cap {
+            response.headers_mut().insert("x-portaria-max-tokens", tokens.into());
+        }
+        Ok(response)
+    }
+}

@@ -1,0 +1,292 @@
+//! The restore step for a stream: the provider's chunks in, the client's out. No I/O.
+//! A chunk that needs no change, which is nearly every one, is passed on as the bytes it came in.
+
+use std::borrow::Cow;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+
+use super::call::Progress;
+use super::request::ChatRequest;
+use crate::pii::{Placeholders, Restorer, Syntax};
+use crate::providers::{ProviderError, Upstream};
+
+pub const DONE: &[u8] = b"data: [DONE]\n\n";
+
+/// async-openai's chunk copies every field and refuses values that are newer than it, so this borrows the few that matter.
+#[derive(Deserialize)]
+struct Chunk<'a> {
+    #[serde(borrow)]
+    choices: Option<Vec<Choice<'a>>>,
+    usage: Option<Value>,
+    error: Option<Value>,
+}
+
+#[derive(Deserialize)]
+struct Choice<'a> {
+    index: Option<u32>,
+    #[serde(borrow)]
+    delta: Option<Delta<'a>>,
+    finish_reason: Option<&'a RawValue>,
+}
+
+#[derive(Deserialize)]
+struct Delta<'a> {
+    content: Option<&'a RawValue>,
+    refusal: Option<&'a RawValue>,
+    reasoning: Option<&'a RawValue>,
+    reasoning_content: Option<&'a RawValue>,
+    #[serde(borrow)]
+    function_call: Option<Invocation<'a>>,
+    #[serde(borrow)]
+    tool_calls: Option<Vec<ToolCall<'a>>>,
+}
+
+#[derive(Deserialize)]
+struct ToolCall<'a> {
+    index: Option<u32>,
+    #[serde(borrow)]
+    function: Option<Invocation<'a>>,
+    #[serde(borrow)]
+    custom: Option<Invocation<'a>>,
+}
+
+#[derive(Deserialize)]
+struct Invocation<'a> {
+    #[serde(borrow, alias = "input")]
+    arguments: Option<&'a RawValue>,
+}
+
+/// One of the texts that a choice streams side by side.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Channel {
+    Field(&'static str),
+    FunctionCall,
+    Tool { index: u32, kind: &'static str, field: &'static str },
+}
+
+impl Channel {
+    /// `position` is the tool call's place in this chunk's list.
+    fn pointer(self, choice: usize, position: usize) -> String {
+        match self {
+            Self::Field(name) => format!("/choices/{choice}/delta/{name}"),
+            Self::FunctionCall => format!("/choices/{choice}/delta/function_call/arguments"),
+            Self::Tool { kind, field, .. } => format!("/choices/{choice}/delta/tool_calls/{position}/{kind}/{field}"),
+        }
+    }
+
+    fn delta(self, text: String) -> Value {
+        match self {
+            Self::Field(name) => json!({name: text}),
+            Self::FunctionCall => json!({"function_call": {"arguments": text}}),
+            Self::Tool { index, kind, field } => json!({"tool_calls": [{"index": index, kind: {field: text}}]}),
+        }
+    }
+}
+
+impl<'a> Delta<'a> {
+    fn texts(&self) -> impl Iterator<Item = (Channel, usize, Cow<'a, str>)> {
+        let fields = [
+            ("content", self.content),
+            ("refusal", self.refusal),
+            ("reasoning", self.reasoning),
+            ("reasoning_content", self.reasoning_content),
+        ];
+        let function_call = self.function_call.as_ref().map(|call| (Channel::FunctionCall, 0, call.arguments));
+        let tools = self.tool_calls.iter().flatten().enumerate().flat_map(|(position, call)| {
+            [("function", "arguments", &call.function), ("custom", "input", &call.custom)].map(
+                |(kind, field, invocation)| {
+                    let channel = Channel::Tool { index: call.index.unwrap_or(position as u32), kind, field };
+                    (channel, position, invocation.as_ref().and_then(|invocation| invocation.arguments))
+                },
+            )
+        });
+        let all =
+            fields.into_iter().map(|(name, raw)| (Channel::Field(name), 0, raw)).chain(function_call).chain(tools);
+        all.filter_map(|(channel, position, raw)| Some((channel, position, decode(raw?)?)))
+    }
+}
+
+fn decode(raw: &RawValue) -> Option<Cow<'_, str>> {
+    let quoted = raw.get().strip_prefix('"')?.strip_suffix('"')?;
+    if quoted.contains('\\') {
+        serde_json::from_str::<String>(raw.get()).ok().map(Cow::from)
+    } else {
+        Some(quoted.into())
+    }
+}
+
+pub struct Relay {
+    placeholders: Placeholders,
+    content_syntax: Syntax,
+    wants_usage_chunk: bool,
+    /// Goes on the first chunk that has a choice.
+    extension: Option<Value>,
+    upstream: Arc<Upstream>,
+    restorers: BTreeMap<(u32, Channel), Restorer>,
+    tool_calls: BTreeSet<(u32, u32)>,
+    finished: BTreeMap<u32, bool>,
+    /// Lends its id and model to the chunks that release held text.
+    first_chunk: Vec<u8>,
+    saw_done: bool,
+}
+
+impl Relay {
+    pub fn new(
+        placeholders: Placeholders,
+        request: &ChatRequest,
+        extension: Option<Value>,
+        upstream: Arc<Upstream>,
+    ) -> Self {
+        Self {
+            placeholders,
+            content_syntax: request.content_syntax,
+            wants_usage_chunk: request.wants_usage_chunk,
+            extension,
+            upstream,
+            restorers: BTreeMap::new(),
+            tool_calls: BTreeSet::new(),
+            finished: BTreeMap::new(),
+            first_chunk: Vec::new(),
+            saw_done: false,
+        }
+    }
+
+    pub fn saw_done(&self) -> bool {
+        self.saw_done
+    }
+
+    /// Without `[DONE]`, an answer is whole only if every choice gave a finish reason.
+    pub fn check_finished(&self) -> Result<(), ProviderError> {
+        let whole = self.saw_done || (!self.finished.is_empty() && self.finished.values().all(|&finished| finished));
+        if whole { Ok(()) } else { Err(ProviderError::BrokeOff("the stream ended before the answer did".into())) }
+    }
+
+    pub fn on_event(&mut self, data: &[u8], progress: &mut Progress, out: &mut Vec<u8>) -> Result<(), ProviderError> {
+        self.saw_done |= data == b"[DONE]";
+        if self.saw_done {
+            return Ok(());
+        }
+        let garbled = || ProviderError::Garbled("an event is not a chunk".into());
+        let text = std::str::from_utf8(data).map_err(|_| garbled())?;
+        let chunk: Chunk<'_> = serde_json::from_str(text).ok().filter(|_| text.starts_with('{')).ok_or_else(garbled)?;
+        if let Some(usage) = &chunk.usage {
+            progress.note_usage(usage);
+        }
+        if let Some(error) = &chunk.error {
+            return Err(ProviderError::Reported(self.upstream.describe(error)));
+        }
+        let (choices, hide_usage) =
+            (chunk.choices.unwrap_or_default(), chunk.usage.is_some() && !self.wants_usage_chunk);
+        if choices.is_empty() {
+            if !hide_usage {
+                write_raw(out, data);
+            }
+            return Ok(());
+        }
+        if self.first_chunk.is_empty() {
+            self.first_chunk = data.to_vec();
+        }
+
+        let (mut edits, mut released) = (Vec::new(), Vec::new());
+        for (place, choice) in choices.iter().enumerate() {
+            self.restore_choice(place, choice, progress, &mut edits, &mut released);
+        }
+        if edits.is_empty() && released.is_empty() && !hide_usage && self.extension.is_none() {
+            write_raw(out, data);
+            return Ok(());
+        }
+
+        let mut chunk: Value = serde_json::from_str(text).map_err(|_| garbled())?;
+        for (pointer, restored) in edits {
+            if let Some(slot) = chunk.pointer_mut(&pointer) {
+                *slot = restored.into();
+            }
+        }
+        if let Some(fields) = chunk.as_object_mut() {
+            fields.extend(self.extension.take().map(|extension| ("portaria".to_owned(), extension)));
+            fields.retain(|name, _| !(hide_usage && name == "usage"));
+        }
+        if !released.is_empty() {
+            // The chunk's own text, then what was held back, and only then its finish reason.
+            let with_choices = chunk.get_mut("choices").and_then(Value::as_array_mut).into_iter().flatten();
+            let own = with_choices.filter_map(|choice| {
+                Some((
+                    choice["index"].as_u64().unwrap_or(0) as u32,
+                    std::mem::replace(choice.get_mut("delta")?, json!({})),
+                ))
+            });
+            self.write_deltas(out, own.filter(|(_, delta)| *delta != json!({})).chain(released).collect());
+        }
+        write_json(out, &chunk);
+        Ok(())
+    }
+
+    /// For the end of the stream, however it ends.
+    pub fn release_all(&mut self, out: &mut Vec<u8>) {
+        let released = self.release(|_| true);
+        self.write_deltas(out, released);
+    }
+
+    fn restore_choice(
+        &mut self,
+        place: usize,
+        choice: &Choice<'_>,
+        progress: &mut Progress,
+        edits: &mut Vec<(String, String)>,
+        released: &mut Vec<(u32, Value)>,
+    ) {
+        let index = choice.index.unwrap_or(0);
+        for (channel, position, text) in choice.delta.iter().flat_map(Delta::texts) {
+            progress.output.push(&text);
+            if let Channel::Tool { index: tool, .. } = channel {
+                progress.tool_calls += u64::from(self.tool_calls.insert((index, tool)));
+            }
+            let syntax = match channel {
+                Channel::Field("content") => self.content_syntax,
+                Channel::FunctionCall | Channel::Tool { kind: "function", .. } => Syntax::Json,
+                Channel::Field(_) | Channel::Tool { .. } => Syntax::Text,
+            };
+            let restorer = self.restorers.entry((index, channel)).or_insert_with(|| Restorer::new(syntax));
+            if let Cow::Owned(restored) = restorer.push(&self.placeholders, &text) {
+                edits.push((channel.pointer(place, position), restored));
+            }
+        }
+        let finishes = choice.finish_reason.is_some_and(|reason| reason.get() != "\"\"");
+        *self.finished.entry(index).or_default() |= finishes;
+        if finishes {
+            released.extend(self.release(|choice| choice == index));
+        }
+    }
+
+    fn release(&mut self, of_choice: impl Fn(u32) -> bool) -> Vec<(u32, Value)> {
+        let restorers = self.restorers.iter_mut().filter(|((choice, _), _)| of_choice(*choice));
+        let held =
+            restorers.map(|(&(choice, channel), restorer)| (choice, channel, restorer.finish(&self.placeholders)));
+        held.filter(|(_, _, text)| !text.is_empty())
+            .map(|(choice, channel, text)| (choice, channel.delta(text)))
+            .collect()
+    }
+
+    fn write_deltas(&self, out: &mut Vec<u8>, deltas: Vec<(u32, Value)>) {
+        for (index, delta) in deltas {
+            let first: Value = serde_json::from_slice(&self.first_chunk).unwrap_or_default();
+            let choices = [json!({"index": index, "delta": delta, "finish_reason": null})];
+            write_json(
+                out,
+                &json!({"id": first["id"], "object": first["object"], "created": first["created"], "model": first["model"], "choices": choices}),
+            );
+        }
+    }
+}
+
+fn write_raw(out: &mut Vec<u8>, data: &[u8]) {
+    [b"data: ", data, b"\n\n"].into_iter().for_each(|part| out.extend_from_slice(part));
+}
+
+pub fn write_json(out: &mut Vec<u8>, event: &Value) {
+    write_raw(out, event.to_string().as_bytes());
+}

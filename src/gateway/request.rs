@@ -1,0 +1,182 @@
+//! A chat request. Only the fields that the pipeline acts on are read; the rest pass through as they came.
+
+use async_openai::types::chat::{ChatCompletionRequestMessageContentPartText, Role};
+use axum::http::StatusCode;
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use crate::error::ApiError;
+use crate::knowledge::MAX_TOP_K;
+use crate::pii::Syntax;
+use crate::wire::Label;
+
+pub const RAG_SUFFIX: &str = "+rag";
+const MAX_OUTPUT_TOKENS: u64 = 10_000_000;
+const MAX_CHOICES: u64 = 128;
+const MAX_CONTEXT_TOKENS: u32 = 200_000;
+const LONGEST_MODEL_NAME: usize = 200;
+
+pub struct ChatRequest {
+    body: Map<String, Value>,
+    /// Without its suffix.
+    pub model: String,
+    pub retrieval: Option<Retrieval>,
+    pub stream: bool,
+    pub wants_usage_chunk: bool,
+    pub choices: u64,
+    pub max_output: Option<u64>,
+    pub content_syntax: Syntax,
+}
+
+/// The body's `portaria` object.
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Retrieval {
+    rag: Option<bool>,
+    pub top_k: Option<u32>,
+    pub category: Option<Label>,
+    pub context_tokens: Option<u32>,
+}
+
+impl ChatRequest {
+    pub fn parse(mut body: Map<String, Value>) -> Result<Self, ApiError> {
+        let options =
+            body.shift_remove("portaria").filter(|options| !options.is_null()).map(Retrieval::parse).transpose()?;
+        let name = body
+            .get("model")
+            .and_then(Value::as_str)
+            .ok_or_else(|| ApiError::invalid("model is required, as a string"))?;
+        if name.len() > LONGEST_MODEL_NAME || !name.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(ApiError::invalid(format_args!(
+                "model must be up to {LONGEST_MODEL_NAME} printable ASCII characters, with no spaces"
+            )));
+        }
+        let (model, retrieval) = match name.strip_suffix(RAG_SUFFIX) {
+            Some(model) => (model, Some(options.unwrap_or_default())),
+            None => (name, options.filter(|options| options.rag != Some(false) || name == super::extractive::MODEL)),
+        };
+        if let Some((_, suffix)) = model.split_once('+') {
+            let message = format_args!(
+                "the model `{name}` is not known: `+{suffix}` is not a suffix that this server has; `+rag` is"
+            );
+            return Err(ApiError::new(StatusCode::NOT_FOUND, "model_not_found", message));
+        }
+        check_messages(body.get("messages"))?;
+        let format = body.get("response_format").and_then(|format| format["type"].as_str());
+        Ok(Self {
+            model: model.to_owned(),
+            retrieval,
+            stream: flag("stream", body.get("stream"))?,
+            wants_usage_chunk: match body.get("stream_options") {
+                None | Some(Value::Null) => false,
+                Some(Value::Object(options)) => flag("stream_options.include_usage", options.get("include_usage"))?,
+                Some(_) => return Err(ApiError::invalid("stream_options must be an object")),
+            },
+            // Servers differ in which of each pair they obey, so the worst case is the larger.
+            choices: count(&body, "n", MAX_CHOICES)?.max(count(&body, "best_of", MAX_CHOICES)?).unwrap_or(1),
+            max_output: count(&body, "max_tokens", MAX_OUTPUT_TOKENS)?.max(count(
+                &body,
+                "max_completion_tokens",
+                MAX_OUTPUT_TOKENS,
+            )?),
+            content_syntax: if format.is_some_and(|format| format.starts_with("json")) {
+                Syntax::Json
+            } else {
+                Syntax::Text
+            },
+            body,
+        })
+    }
+
+    pub fn last_message_text(&self) -> String {
+        self.messages().last().map(text_of).unwrap_or_default()
+    }
+
+    /// The text of the user's last message.
+    pub fn question(&self) -> Result<String, ApiError> {
+        let question = self.messages().iter().rfind(|message| has_role(message, Role::User)).map(text_of);
+        question
+            .filter(|text| !text.trim().is_empty())
+            .ok_or_else(|| ApiError::invalid("searching the documents needs a user message with text"))
+    }
+
+    pub fn messages_mut(&mut self) -> Option<&mut Vec<Value>> {
+        self.body.get_mut("messages")?.as_array_mut()
+    }
+
+    /// The body as the provider should get it, less masking.
+    pub fn take_body_for(&mut self, model: &str) -> Map<String, Value> {
+        let mut body = std::mem::take(&mut self.body);
+        body.insert("model".into(), model.into());
+        if self.stream {
+            // The ledger needs the usage whether the client wants it or not.
+            body.entry("stream_options").or_insert(json!({}))["include_usage"] = true.into();
+        }
+        body
+    }
+
+    fn messages(&self) -> &[Value] {
+        self.body.get("messages").and_then(Value::as_array).map_or(&[], Vec::as_slice)
+    }
+}
+
+impl Retrieval {
+    fn parse(options: Value) -> Result<Self, ApiError> {
+        let options: Self = serde_path_to_error::deserialize(options)
+            .map_err(|error| ApiError::invalid(format_args!("portaria: {error}")))?;
+        for (name, value, most) in
+            [("top_k", options.top_k, MAX_TOP_K), ("context_tokens", options.context_tokens, MAX_CONTEXT_TOKENS)]
+        {
+            if value.is_some_and(|value| !(1..=most).contains(&value)) {
+                return Err(ApiError::invalid(format_args!("portaria.{name} must be between 1 and {most}")));
+            }
+        }
+        Ok(options)
+    }
+}
+
+pub fn has_role(message: &Value, role: Role) -> bool {
+    Role::deserialize(&message["role"]).is_ok_and(|own| own == role)
+}
+
+fn text_of(message: &Value) -> String {
+    match &message["content"] {
+        Value::String(text) => text.clone(),
+        Value::Array(parts) => {
+            let texts =
+                parts.iter().filter_map(|part| ChatCompletionRequestMessageContentPartText::deserialize(part).ok());
+            texts.map(|part| part.text).collect::<Vec<_>>().join("\n")
+        }
+        _ => String::new(),
+    }
+}
+
+fn check_messages(messages: Option<&Value>) -> Result<(), ApiError> {
+    let messages = messages.and_then(Value::as_array).filter(|messages| !messages.is_empty());
+    for (index, message) in
+        messages.ok_or_else(|| ApiError::invalid("messages is required, as a list of one or more"))?.iter().enumerate()
+    {
+        if !message["role"].is_string() {
+            return Err(ApiError::invalid(format_args!("messages[{index}] must be an object with a role")));
+        }
+        if !matches!(message["content"], Value::String(_) | Value::Array(_) | Value::Null) {
+            return Err(ApiError::invalid(format_args!(
+                "messages[{index}].content must be a string or a list of parts"
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn flag(name: &str, value: Option<&Value>) -> Result<bool, ApiError> {
+    value
+        .filter(|value| !value.is_null())
+        .map_or(Some(false), Value::as_bool)
+        .ok_or_else(|| ApiError::invalid(format_args!("{name} must be true or false")))
+}
+
+fn count(body: &Map<String, Value>, name: &str, most: u64) -> Result<Option<u64>, ApiError> {
+    let Some(value) = body.get(name).filter(|value| !value.is_null()) else { return Ok(None) };
+    let count = value.as_u64().filter(|count| (1..=most).contains(count));
+    count.map(Some).ok_or_else(|| ApiError::invalid(format_args!("{name} must be a whole number between 1 and {most}")))
+}

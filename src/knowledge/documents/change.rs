@@ -1,0 +1,78 @@
+//! Reclassifying and deleting. Both hold from their commit, since every hit is checked in SQL.
+
+use serde::Deserialize;
+
+use super::{BY_ID, Document, Status};
+use crate::access::{AccessLevel, Permit, can};
+use crate::audit::Event;
+use crate::knowledge::{Knowledge, KnowledgeError};
+use crate::store::Id;
+use crate::wire::{self, Label};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Reclassification {
+    access_level: Option<AccessLevel>,
+    #[serde(default, deserialize_with = "wire::present")]
+    category: Option<Option<Label>>,
+}
+
+impl Knowledge {
+    /// Other versions are raised with the document, and never lowered with it.
+    pub async fn reclassify(
+        &self,
+        permit: &Permit<can::WriteDocuments>,
+        id: Id,
+        change: Reclassification,
+    ) -> Result<Document, KnowledgeError> {
+        let mut tx = permit.db().begin().await?;
+        tx.lock_tenant().await?;
+        let before = self.find(permit, tx.query(BY_ID).bind(id)).await?;
+        if before.status == Status::Superseded {
+            return Err(KnowledgeError::NotLatestVersion);
+        }
+        let level = change.access_level.unwrap_or(before.access_level);
+        let category = change.category.map_or_else(|| before.category.clone(), |category| category.map(String::from));
+        if !permit.clearance().allows(level, category.as_deref()) {
+            return Err(KnowledgeError::BeyondClearance);
+        }
+        let sql = "UPDATE documents SET revision = revision + 1,
+                access_level = CASE WHEN id = $3 OR access_level < $4 THEN $4 ELSE access_level END,
+                category = CASE WHEN COALESCE(category, '') = $6 THEN $5 ELSE category END
+            WHERE tenant_id = $1 AND lineage_id = $2 AND state <> 'deleted'";
+        let query = tx.query(sql).bind(before.lineage_id).bind(id).bind(level).bind(category);
+        query.bind(before.category.as_deref().unwrap_or_default()).execute().await?;
+        let after = self.find(permit, tx.query(BY_ID).bind(id)).await?;
+        Event::new(permit.actor(), "document.update", "document", id)
+            .with("before", before)
+            .with("after", after)
+            .commit_with(tx)
+            .await?;
+        self.signals.to_index.notify_one();
+        // Those who may now read it find it only once the index knows.
+        self.settled(permit, id, Status::Searchable).await
+    }
+
+    /// The current version takes its whole history with it; an older one goes alone.
+    pub async fn delete(&self, permit: &Permit<can::DeleteDocuments>, id: Id) -> Result<(), KnowledgeError> {
+        let mut tx = permit.db().begin().await?;
+        tx.lock_tenant().await?;
+        let document = self.find(permit, tx.query(BY_ID).bind(id)).await?;
+        let query = tx.query(
+            "UPDATE documents SET state = 'deleted', revision = revision + 1 WHERE tenant_id = $1 AND lineage_id = $2",
+        );
+        let only = (document.status == Status::Superseded).then_some(id);
+        let versions = query.bind(document.lineage_id).and("id =", only).execute().await?;
+        let event = Event::new(permit.actor(), "document.delete", "document", id);
+        event.with("before", &document).with("versions_deleted", versions).commit_with(tx).await?;
+
+        let mut steps = self.signals.stalled.subscribe();
+        self.signals.to_index.notify_one();
+        let unpurged =
+            "SELECT id FROM documents WHERE tenant_id = $1 AND lineage_id = $2 AND state = 'deleted' LIMIT 1";
+        while !*steps.borrow() && permit.db().query(unpurged).bind(document.lineage_id).optional().await?.is_some() {
+            let _ = steps.changed().await;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,176 @@
+//! A tenant's documents, as far as the caller is cleared to know of them. One above their level does not exist.
+
+mod change;
+mod routes;
+mod upload;
+
+use serde::Serialize;
+
+pub use routes::routes;
+pub use upload::Upload;
+
+use super::extract::Format;
+use super::{Knowledge, KnowledgeError};
+use crate::access::{AccessLevel, Caller, Permit, can};
+use crate::store::{Id, List, Page, Query, Row, StoreError, TenantDb, Timestamp, text_column};
+
+const BY_ID: &str =
+    "SELECT * FROM documents WHERE tenant_id = $1 AND id = $2 AND state IN ('staged', 'active', 'superseded')";
+const ORIGINAL: &str = "original";
+const TEXT: &str = "text";
+pub const BLOB_KINDS: [&str; 2] = [ORIGINAL, TEXT];
+
+pub fn blob_name(document: Id, kind: &str) -> String {
+    format!("documents/{document}.{kind}")
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, strum::IntoStaticStr, strum::EnumString)]
+#[strum(serialize_all = "lowercase")]
+pub enum State {
+    /// Its files are being written. Invisible; purged if the upload does not finish.
+    Receiving,
+    /// Stored whole, and waiting for the indexer.
+    Staged,
+    Active,
+    Superseded,
+    /// Invisible, and waiting for the indexer to purge it.
+    Deleted,
+}
+text_column!(State);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Status {
+    Pending,
+    /// By keywords; its vectors are still to come.
+    Searchable,
+    Ready,
+    Superseded,
+}
+
+#[derive(Serialize)]
+pub struct Document {
+    pub id: Id,
+    title: String,
+    category: Option<String>,
+    access_level: AccessLevel,
+    version: u32,
+    previous_version_id: Option<Id>,
+    status: Status,
+    format: Format,
+    pub checksum: String,
+    size_bytes: u64,
+    pages: Option<u32>,
+    chunks: u64,
+    embedded_chunks: u64,
+    created_by: Id,
+    created_at: Timestamp,
+    #[serde(skip)]
+    lineage_id: Id,
+    #[serde(skip)]
+    in_step_with_index: bool,
+}
+
+impl Knowledge {
+    pub async fn list(
+        &self,
+        permit: &Permit<can::ReadDocuments>,
+        category: Option<String>,
+        page: Page,
+    ) -> Result<List<Document>, KnowledgeError> {
+        let query = permit.db().query("SELECT * FROM documents WHERE tenant_id = $1 AND state IN ('staged', 'active')");
+        self.page_of(permit, query.and("category =", category), page).await
+    }
+
+    pub async fn versions(
+        &self,
+        permit: &Permit<can::ReadDocuments>,
+        id: Id,
+        page: Page,
+    ) -> Result<List<Document>, KnowledgeError> {
+        let sql = "SELECT * FROM documents WHERE tenant_id = $1 AND lineage_id = $2 AND state IN ('staged', 'active', 'superseded')";
+        self.page_of(permit, permit.db().query(sql).bind(self.document(permit, id).await?.lineage_id), page).await
+    }
+
+    pub async fn document(&self, permit: &Permit<can::ReadDocuments>, id: Id) -> Result<Document, KnowledgeError> {
+        self.find(permit, permit.db().query(BY_ID).bind(id)).await
+    }
+
+    pub async fn text(&self, permit: &Permit<can::ReadDocuments>, id: Id) -> Result<String, KnowledgeError> {
+        self.document(permit, id).await?;
+        let text = self.blobs.get(permit.db(), &blob_name(id, TEXT)).await?;
+        Ok(String::from_utf8(text).map_err(|_| StoreError::Damaged(format!("the text of {id}")))?)
+    }
+
+    /// The latest version of what was loaded from this path.
+    pub(super) async fn by_source(&self, caller: &Caller, source: &str) -> Result<Option<Document>, KnowledgeError> {
+        let sql = "SELECT * FROM documents WHERE tenant_id = $1 AND source_index = $2 AND state IN ('staged', 'active') ORDER BY id DESC LIMIT 1";
+        let row = caller.db().query(sql).bind(source_index(caller.db(), source)).optional().await?;
+        Ok(row.map(|row| self.read_document(caller.db(), &row)).transpose()?)
+    }
+
+    /// Returns when the index shows the document at `goal`, or sooner if something stops it getting there.
+    async fn settled(&self, caller: &Caller, id: Id, goal: Status) -> Result<Document, KnowledgeError> {
+        let (mut steps, mut goal) = (self.signals.stalled.subscribe(), goal);
+        loop {
+            let document = self.find(caller, caller.db().query(BY_ID).bind(id)).await?;
+            if (document.status >= goal && document.in_step_with_index) || *steps.borrow() {
+                return Ok(document);
+            }
+            tokio::select! {
+                _ = steps.changed() => {}
+                () = self.embedder.when_unavailable(), if goal == Status::Ready => goal = Status::Searchable,
+            }
+        }
+    }
+
+    async fn find(&self, caller: &Caller, query: Query<'_>) -> Result<Document, KnowledgeError> {
+        let document = query.optional().await?.map(|row| self.read_document(caller.db(), &row)).transpose()?;
+        let readable =
+            |document: &Document| caller.clearance().allows(document.access_level, document.category.as_deref());
+        document.filter(readable).ok_or(KnowledgeError::NoSuchDocument)
+    }
+
+    async fn page_of(&self, caller: &Caller, query: Query<'_>, page: Page) -> Result<List<Document>, KnowledgeError> {
+        let clearance = caller.clearance();
+        let rows = query
+            .and("access_level <=", Some(clearance.level))
+            .and_in("category", clearance.category_names())
+            .page("id", page)
+            .await?;
+        Ok(rows.try_map(|row| self.read_document(caller.db(), row))?)
+    }
+
+    fn read_document(&self, db: &TenantDb, row: &Row) -> Result<Document, StoreError> {
+        let id = row.get("id")?;
+        let status = match row.get("state")? {
+            State::Active if row.get("dense_indexed")? || !self.embedder.is_enabled() => Status::Ready,
+            State::Active => Status::Searchable,
+            State::Superseded => Status::Superseded,
+            State::Receiving | State::Staged | State::Deleted => Status::Pending,
+        };
+        Ok(Document {
+            id,
+            title: db.open(row, "sealed_title", id)?,
+            category: row.optional("category")?,
+            access_level: row.get("access_level")?,
+            version: row.get("version")?,
+            previous_version_id: row.optional("previous_version_id")?,
+            status,
+            format: row.get("format")?,
+            checksum: row.get("checksum")?,
+            size_bytes: row.get("size_bytes")?,
+            pages: row.optional("pages")?,
+            chunks: row.get("chunks")?,
+            embedded_chunks: row.get("embedded_chunks")?,
+            created_by: row.get("created_by")?,
+            created_at: row.get("created_at")?,
+            lineage_id: row.get("lineage_id")?,
+            in_step_with_index: row.get::<i64>("indexed_revision")? == row.get::<i64>("revision")?,
+        })
+    }
+}
+
+fn source_index(db: &TenantDb, source: &str) -> [u8; 32] {
+    db.cipher().digest("source", source.as_bytes())
+}

@@ -1,0 +1,161 @@
+use std::sync::Arc;
+
+use axum::extract::multipart::MultipartRejection;
+use axum::extract::{Multipart, State};
+use axum::routing::get;
+use axum::{Json, Router};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::change::Reclassification;
+use super::{Document, Status, Upload};
+use crate::access::{Permit, can};
+use crate::audit::Event;
+use crate::error::ApiError;
+use crate::knowledge::Knowledge;
+use crate::store::{Id, List, Page};
+use crate::wire::{self, JsonBody, Label, Params, PathId};
+
+type Service = State<Arc<Knowledge>>;
+
+pub fn routes() -> Router<Arc<Knowledge>> {
+    Router::new()
+        .route("/v1/documents", get(list).post(upload))
+        .route("/v1/documents/{id}", get(read).patch(reclassify).delete(delete))
+        .route("/v1/documents/{id}/text", get(text))
+        .route("/v1/documents/{id}/versions", get(versions))
+}
+
+#[derive(Deserialize)]
+struct UploadOptions {
+    /// Text, because Python's clients send `True`.
+    wait: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Uploaded {
+    #[serde(flatten)]
+    document: Document,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    warning: Option<String>,
+}
+
+async fn upload(
+    State(knowledge): Service,
+    permit: Permit<can::WriteDocuments>,
+    ingest: Permit<can::Ingest>,
+    Params(options): Params<UploadOptions>,
+    form: Result<Multipart, MultipartRejection>,
+) -> Result<Json<Uploaded>, ApiError> {
+    let wait = match options.wait.map(|wait| wait.to_lowercase()).as_deref() {
+        Some("true" | "1" | "") => true,
+        Some("false" | "0") | None => false,
+        Some(_) => return Err(ApiError::invalid("wait must be true or false")),
+    };
+    let form = form.map_err(|_| {
+        ApiError::invalid("the body must be multipart/form-data, with the document in a field named `file`")
+    })?;
+    let mut document = knowledge.upload(&permit, &ingest, read_form(form).await?).await?;
+    if wait {
+        document = knowledge.settled(&permit, document.id, Status::Ready).await?;
+    }
+    let stalled = || {
+        (wait && document.status < Status::Ready)
+            .then(|| "indexing failed and will be tried again; the server's log has the cause".to_owned())
+    };
+    Ok(Json(Uploaded { warning: knowledge.warning().or_else(stalled), document }))
+}
+
+async fn read_form(mut form: Multipart) -> Result<Upload, ApiError> {
+    let (mut upload, mut has_file) = (Upload::default(), false);
+    while let Some(field) = form.next_field().await.map_err(|error| wire::unreadable_body(&error))? {
+        let (name, file_name) =
+            (field.name().unwrap_or_default().to_owned(), field.file_name().unwrap_or_default().to_owned());
+        let content = field.bytes().await.map_err(|error| wire::unreadable_body(&error))?;
+        let invalid = |cause: &str| ApiError::invalid(format_args!("{name}: {cause}"));
+        let label = || {
+            Label::try_from(std::str::from_utf8(&content).map_err(|_| invalid("expected UTF-8"))?.to_owned())
+                .map_err(|cause| invalid(&cause))
+        };
+        match name.as_str() {
+            "file" if has_file => return Err(invalid("send one file in each request")),
+            "file" => (upload.file_name, upload.content, has_file) = (file_name, content, true),
+            // A browser sends the fields that were left blank.
+            "title" | "category" | "previous_version_id" if content.trim_ascii().is_empty() => {}
+            "title" => upload.title = Some(label()?),
+            "category" => upload.category = Some(label()?),
+            "previous_version_id" => upload.previous_version_id = Some(Id::from_client(label()?.as_str())),
+            "access_level" => {
+                let level = label().ok().and_then(|level| level.as_str().parse().ok());
+                upload.access_level =
+                    Some(level.ok_or_else(|| invalid("expected public, internal, restricted or confidential"))?);
+            }
+            // Ignoring a misspelt `access_level` would store the document at the wrong one.
+            _ => {
+                return Err(invalid(
+                    "unknown field; expected file, title, access_level, category or previous_version_id",
+                ));
+            }
+        }
+    }
+    if has_file { Ok(upload) } else { Err(ApiError::invalid("the form has no field named `file`")) }
+}
+
+#[derive(Deserialize)]
+struct Filter {
+    category: Option<Label>,
+}
+
+async fn list(
+    State(knowledge): Service,
+    permit: Permit<can::ReadDocuments>,
+    Params(filter): Params<Filter>,
+    page: Page,
+) -> Result<Json<List<Document>>, ApiError> {
+    Ok(Json(knowledge.list(&permit, filter.category.map(String::from), page).await?))
+}
+
+async fn read(
+    State(knowledge): Service,
+    permit: Permit<can::ReadDocuments>,
+    PathId(id): PathId,
+) -> Result<Json<Document>, ApiError> {
+    Ok(Json(knowledge.document(&permit, id).await?))
+}
+
+async fn versions(
+    State(knowledge): Service,
+    permit: Permit<can::ReadDocuments>,
+    PathId(id): PathId,
+    page: Page,
+) -> Result<Json<List<Document>>, ApiError> {
+    Ok(Json(knowledge.versions(&permit, id, page).await?))
+}
+
+async fn text(
+    State(knowledge): Service,
+    permit: Permit<can::ReadDocuments>,
+    PathId(id): PathId,
+) -> Result<Json<Value>, ApiError> {
+    let text = knowledge.text(&permit, id).await?;
+    Event::new(permit.actor(), "document.read", "document", id).commit_with(permit.db().begin().await?).await?;
+    Ok(Json(json!({"id": id, "text": text})))
+}
+
+async fn reclassify(
+    State(knowledge): Service,
+    permit: Permit<can::WriteDocuments>,
+    PathId(id): PathId,
+    JsonBody(change): JsonBody<Reclassification>,
+) -> Result<Json<Document>, ApiError> {
+    Ok(Json(knowledge.reclassify(&permit, id, change).await?))
+}
+
+async fn delete(
+    State(knowledge): Service,
+    permit: Permit<can::DeleteDocuments>,
+    PathId(id): PathId,
+) -> Result<Json<Value>, ApiError> {
+    knowledge.delete(&permit, id).await?;
+    Ok(Json(json!({"id": id, "deleted": true})))
+}

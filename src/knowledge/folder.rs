@@ -1,0 +1,88 @@
+//! Loads a folder. Loading it again adds new files and new versions of changed ones.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use walkdir::WalkDir;
+
+use super::Knowledge;
+use super::documents::Upload;
+use crate::access::Caller;
+use crate::store::{Id, sha256};
+
+/// A folder also holds keys, settings and code that nobody meant to publish, so only these are taken.
+const EXTENSIONS: [&str; 4] = ["txt", "md", "markdown", "pdf"];
+
+#[derive(Default)]
+pub struct Loaded {
+    pub added: usize,
+    pub unchanged: usize,
+    pub refused: usize,
+    pub first_document: Option<Id>,
+}
+
+/// The documents under `folder`, in name order, without hidden files or the lock files of editors.
+pub fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
+    let root = folder.canonicalize().with_context(|| format!("cannot open the folder {}", folder.display()))?;
+    let is_hidden =
+        |entry: &walkdir::DirEntry| entry.depth() > 0 && entry.file_name().to_string_lossy().starts_with(['.', '~']);
+    let (mut files, mut others) = (Vec::new(), 0);
+    for entry in
+        WalkDir::new(root).follow_links(true).sort_by_file_name().into_iter().filter_entry(|entry| !is_hidden(entry))
+    {
+        match entry {
+            Err(error) => tracing::warn!("skipped: {error}"),
+            Ok(entry) if !entry.file_type().is_file() => {}
+            Ok(entry)
+                if EXTENSIONS
+                    .iter()
+                    .any(|known| entry.path().extension().is_some_and(|own| own.eq_ignore_ascii_case(known))) =>
+            {
+                files.push(entry.into_path())
+            }
+            Ok(_) => others += 1,
+        }
+    }
+    if others > 0 {
+        tracing::warn!("skipped {others} files in {} that are not .txt, .md or .pdf", folder.display());
+    }
+    Ok(files)
+}
+
+impl Knowledge {
+    /// A file that is refused is logged with its cause and does not stop the rest.
+    pub async fn load_files(&self, caller: &Caller, files: &[PathBuf]) -> Loaded {
+        let mut loaded = Loaded::default();
+        for path in files {
+            match self.load_file(caller, path).await {
+                Ok((id, is_new)) => {
+                    *if is_new { &mut loaded.added } else { &mut loaded.unchanged } += 1;
+                    loaded.first_document.get_or_insert(id);
+                }
+                Err(error) => {
+                    tracing::warn!("skipped {}: {error}", path.display());
+                    loaded.refused += 1;
+                }
+            }
+        }
+        loaded
+    }
+
+    async fn load_file(&self, caller: &Caller, path: &Path) -> Result<(Id, bool)> {
+        self.extractor.check_size(tokio::fs::metadata(path).await?.len())?;
+        let (content, source) = (tokio::fs::read(path).await?, path.to_string_lossy().into_owned());
+        let previous = self.by_source(caller, &source).await?;
+        if let Some(previous) = previous.as_ref().filter(|previous| previous.checksum == hex::encode(sha256(&content)))
+        {
+            return Ok((previous.id, false));
+        }
+        let upload = Upload {
+            file_name: source.clone(),
+            content: content.into(),
+            previous_version_id: previous.map(|previous| previous.id),
+            source: Some(source),
+            ..Upload::default()
+        };
+        Ok((self.upload(&caller.permit()?, &caller.permit()?, upload).await?.id, true))
+    }
+}

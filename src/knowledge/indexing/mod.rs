@@ -1,0 +1,106 @@
+//! The two background workers. Their queue is the `documents` table, so a crash loses none of it.
+//! A document is searchable by BM25 as soon as the indexer has seen it; its vectors follow.
+
+mod embeddings;
+mod reconcile;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{Notify, watch};
+
+use super::{Knowledge, KnowledgeError};
+use crate::store::Id;
+use crate::tasks::Tasks;
+
+const INDEX_SETTING: &str = "vector_index";
+const RETRY_PAUSE: Duration = Duration::from_secs(5);
+/// Compacting holds up new uploads, so it waits for a lull.
+const LULL: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub struct Signals {
+    pub to_index: Notify,
+    to_embed: Notify,
+    /// Sent after each step of a worker; true if that step failed.
+    pub stalled: watch::Sender<bool>,
+}
+
+impl Knowledge {
+    pub(super) async fn resume_indexing(self: &Arc<Self>, tasks: &Tasks) -> Result<(), KnowledgeError> {
+        let known = self.store.setting(INDEX_SETTING).await?;
+        let mut tx = self.store.across_tenants().begin().await?;
+        tx.query("UPDATE documents SET state = 'deleted', revision = revision + 1 WHERE state = 'receiving'")
+            .execute()
+            .await?;
+        if known.is_none() || known != self.index.identity() {
+            let identity = Id::new().to_string();
+            self.index.start_afresh(&identity)?;
+            let sql =
+                "INSERT INTO installation (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = $2";
+            tx.query(sql).bind(INDEX_SETTING).bind(identity).execute().await?;
+            let documents =
+                tx.query("UPDATE documents SET revision = revision + 1 WHERE state = 'active'").execute().await?;
+            if documents > 0 {
+                tracing::warn!(documents, "the vector index is missing or is not this database's; rebuilding it");
+            }
+        }
+        tx.commit().await?;
+
+        tasks.spawn_until_stopped(Arc::clone(self).keep_index_current());
+        tasks.spawn_until_stopped(Arc::clone(self).keep_embedding());
+        Ok(())
+    }
+
+    /// Whether the index has caught up with every upload and change.
+    pub async fn wait_for_index(&self) -> Result<bool, KnowledgeError> {
+        let mut steps = self.signals.stalled.subscribe();
+        let behind = "SELECT id FROM documents WHERE indexed_revision < revision LIMIT 1";
+        while self.store.across_tenants().query(behind).optional().await?.is_some() {
+            if steps.changed().await.is_err() || *steps.borrow() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    async fn keep_index_current(self: Arc<Self>) {
+        let mut untidy = false;
+        loop {
+            if self.report("index documents", self.reconcile_some().await).await {
+                untidy = true;
+                self.signals.to_embed.notify_one();
+                continue;
+            }
+            tokio::select! {
+                () = self.signals.to_index.notified() => {}
+                () = tokio::time::sleep(LULL), if untidy => {
+                    untidy = false;
+                    self.report("compact the index", self.on_index(|index| index.compact()).await.map(|()| false)).await;
+                }
+            }
+        }
+    }
+
+    async fn keep_embedding(self: Arc<Self>) {
+        let mut last_tenant = Id::NONE;
+        while self.embedder.is_enabled() {
+            if !self.report("embed documents", self.embed_some(&mut last_tenant).await).await {
+                self.signals.to_embed.notified().await;
+            }
+        }
+    }
+
+    /// Whether the worker should go round again.
+    async fn report(&self, job: &str, worked: Result<bool, KnowledgeError>) -> bool {
+        self.signals.stalled.send_replace(worked.is_err());
+        match worked {
+            Ok(worked) => worked,
+            Err(error) => {
+                tracing::error!("cannot {job}: {error}");
+                tokio::time::sleep(RETRY_PAUSE).await;
+                true
+            }
+        }
+    }
+}

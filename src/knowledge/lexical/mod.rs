@@ -1,0 +1,133 @@
+//! BM25. A chunk is a sparse vector of saturated term frequencies; a query is one of IDFs, which come from
+//! the tenant's own counts in SQL. Their dot product, taken by the index, is the BM25 score.
+
+mod language;
+pub mod statistics;
+mod words;
+
+use std::collections::{BTreeMap, HashSet};
+
+pub use language::Language;
+use words::words;
+
+use crate::store::Cipher;
+
+const K1: f32 = 1.2;
+const B: f32 = 0.75;
+/// Stands for the mean length, which is not known when a weight is stored. Chunks are bounded, so it is never far off.
+const TYPICAL_TERMS: f32 = 100.0;
+const MOST_QUERY_WORDS: usize = 128;
+
+/// A keyed hash of a stem: the index holds no words, and no two tenants share a posting list.
+pub type Term = u32;
+
+fn term(cipher: &Cipher, stem: &str) -> Term {
+    let [a, b, c, d, ..] = cipher.digest("term", stem.as_bytes());
+    Term::from_le_bytes([a, b, c, d])
+}
+
+/// How often each term occurs in one chunk.
+#[derive(Default)]
+pub struct TermCounts(BTreeMap<Term, u16>);
+
+impl TermCounts {
+    pub fn of<'a>(cipher: &Cipher, language: Language, texts: impl IntoIterator<Item = &'a str>) -> Self {
+        let mut counts = Self::default();
+        for stem in texts.into_iter().flat_map(words).filter_map(|word| language.stem(&word)) {
+            let count = counts.0.entry(term(cipher, &stem)).or_default();
+            *count = count.saturating_add(1);
+        }
+        counts
+    }
+
+    /// Six bytes a term, little-endian: the term, then its count.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.0.iter().flat_map(|(term, count)| term.to_le_bytes().into_iter().chain(count.to_le_bytes())).collect()
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Self {
+        Self(
+            bytes
+                .as_chunks()
+                .0
+                .iter()
+                .map(|&[a, b, c, d, e, f]| (Term::from_le_bytes([a, b, c, d]), u16::from_le_bytes([e, f])))
+                .collect(),
+        )
+    }
+
+    pub fn terms(&self) -> impl Iterator<Item = Term> {
+        self.0.keys().copied()
+    }
+
+    pub fn weights(&self) -> BTreeMap<Term, f32> {
+        let length: f32 = self.0.values().copied().map(f32::from).sum();
+        let saturation = K1 * (1.0 - B + B * length / TYPICAL_TERMS);
+        self.0
+            .iter()
+            .map(|(&term, &count)| (term, f32::from(count) * (K1 + 1.0) / (f32::from(count) + saturation)))
+            .collect()
+    }
+}
+
+/// The words of a question that carry meaning, each with its stem in every language,
+/// because the documents need not be in the language of the question.
+pub struct QueryWords(Vec<Vec<String>>);
+
+impl QueryWords {
+    pub fn new(text: &str) -> Self {
+        let language = Language::of(text);
+        let is_filler = |word: &str| {
+            Language::ALL.iter().any(|&other| language.is_none_or(|own| own == other) && other.is_stopword(word))
+        };
+        let mut seen = HashSet::new();
+        let stems = words(text).filter(|word| !is_filler(word)).map(|word| {
+            let mut stems: Vec<_> = Language::ALL.iter().filter_map(|language| language.stem(&word)).collect();
+            stems.dedup();
+            stems.retain(|stem| seen.insert(stem.clone()));
+            stems
+        });
+        Self(stems.filter(|stems| !stems.is_empty()).take(MOST_QUERY_WORDS).collect())
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    /// How many of these words `text` holds.
+    pub fn found_in(&self, text: &str) -> usize {
+        let stems: HashSet<String> =
+            words(text).flat_map(|word| Language::ALL.map(|language| language.stem(&word))).flatten().collect();
+        self.0.iter().filter(|word| word.iter().any(|stem| stems.contains(stem))).count()
+    }
+
+    pub fn terms(&self, cipher: &Cipher) -> Vec<Vec<Term>> {
+        self.0.iter().map(|stems| stems.iter().map(|stem| term(cipher, stem)).collect()).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_word_is_found_in_its_other_forms_with_or_without_accents() {
+        let pairs = [
+            ("férias", "FERIAS"),
+            ("avaliações", "avaliacao"),
+            ("avaliação", "avaliar"),
+            ("reunião", "reuniões"),
+            ("responsável", "responsaveis"),
+            ("viagem", "viagens"),
+            ("fiscal", "fiscais"),
+            ("policies", "policy"),
+            ("travelling", "travel"),
+            ("52998224725", "529.982.247-25"),
+        ];
+        for (question, text) in pairs {
+            assert_eq!(QueryWords::new(question).found_in(text), 1, "{question} in {text}");
+        }
+        assert_eq!(QueryWords::new("Qual é o prazo das férias?").count(), 2);
+        assert_eq!(QueryWords::new("férias").found_in("feijão"), 0);
+    }
+}

@@ -1,0 +1,117 @@
+//! Group commit: one task writes whatever has queued up while its last transaction ran.
+
+use std::mem;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep_until};
+
+use super::batch::{self, Claim};
+use super::reservation::Settlement;
+use super::{Charge, Demand, Hold, LedgerError, Reservation};
+use crate::store::{Database, Id, StoreError};
+use crate::tasks::Tasks;
+
+const MAX_BATCH: usize = 512;
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+type Answer = oneshot::Sender<Result<Reservation, LedgerError>>;
+
+enum Job {
+    Reserve(Claim, Answer, Writer),
+    Settle(Settlement, Option<oneshot::Sender<()>>),
+}
+
+/// The queue is unbounded so that `Drop` can use it; it holds at most two jobs for each call in flight.
+#[derive(Clone)]
+pub struct Writer(mpsc::UnboundedSender<Job>);
+
+impl Writer {
+    /// Runs until `tasks` stops, and then writes what is still queued.
+    pub fn start(database: Database, node: Id, tasks: &Tasks) -> Self {
+        let (sender, jobs) = mpsc::unbounded_channel();
+        tasks
+            .spawn(Worker { database, node, unwritten: Vec::new(), retry_at: Instant::now() }.run(jobs, tasks.clone()));
+        Self(sender)
+    }
+
+    pub async fn reserve(&self, hold: Hold, demand: Demand, limit: Option<u64>) -> Result<Reservation, LedgerError> {
+        let (answer, answered) = oneshot::channel();
+        let _ = self.0.send(Job::Reserve(Claim { hold, demand, limit }, answer, self.clone()));
+        answered.await.unwrap_or(Err(LedgerError::Unavailable))
+    }
+
+    /// A settlement that never gets written leaves its reservation, which the next start settles as an estimate.
+    pub fn settle(&self, settlement: Result<Settlement, StoreError>, done: Option<oneshot::Sender<()>>) {
+        match settlement {
+            Ok(settlement) => drop(self.0.send(Job::Settle(settlement, done))),
+            Err(error) => tracing::error!("cannot settle a call: {error}"),
+        }
+    }
+}
+
+struct Worker {
+    database: Database,
+    node: Id,
+    /// Settlements whose transaction failed. They are retried apart, so that they cannot fail new work.
+    unwritten: Vec<Settlement>,
+    retry_at: Instant,
+}
+
+impl Worker {
+    async fn run(mut self, mut queue: mpsc::UnboundedReceiver<Job>, tasks: Tasks) {
+        let mut jobs = Vec::new();
+        loop {
+            tokio::select! {
+                biased;
+                () = sleep_until(self.retry_at), if !self.unwritten.is_empty() => self.retry().await,
+                1.. = queue.recv_many(&mut jobs, MAX_BATCH) => self.write(&mut jobs).await,
+                () = tasks.stopping() => return self.retry().await,
+            }
+        }
+    }
+
+    async fn write(&mut self, jobs: &mut Vec<Job>) {
+        let (mut claims, mut answers, mut settlements, mut waiting) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for job in jobs.drain(..) {
+            match job {
+                Job::Reserve(claim, answer, writer) => {
+                    claims.push(claim);
+                    answers.push((answer, writer));
+                }
+                Job::Settle(settlement, done) => {
+                    settlements.push(settlement);
+                    waiting.extend(done);
+                }
+            }
+        }
+        match batch::commit(&self.database, self.node, &claims, &settlements).await {
+            Ok(decisions) => {
+                for ((claim, decision), (answer, writer)) in claims.into_iter().zip(decisions).zip(answers) {
+                    // If the client has gone, the reservation drops here and settles itself.
+                    let _ = answer.send(decision.map(|grant| Reservation::new(claim.hold, grant, writer)));
+                }
+            }
+            Err(failure) => {
+                tracing::error!("cannot write the ledger: {}", failure.cause);
+                // A failed COMMIT may have gone through. Settling a reservation that does not exist does nothing.
+                let in_doubt = claims.into_iter().zip(failure.decisions).filter_map(|(claim, decision)| {
+                    Settlement::unfinished(claim.hold, decision.ok()?.tokens, Charge::default(), "ledger_unavailable")
+                        .ok()
+                });
+                self.unwritten.extend(settlements.into_iter().chain(in_doubt));
+            }
+        }
+        for done in waiting {
+            let _ = done.send(());
+        }
+    }
+
+    async fn retry(&mut self) {
+        let settlements = mem::take(&mut self.unwritten);
+        if !settlements.is_empty() && batch::commit(&self.database, self.node, &[], &settlements).await.is_err() {
+            self.unwritten = settlements;
+        }
+        self.retry_at = Instant::now() + RETRY_PAUSE;
+    }
+}

@@ -1,0 +1,22 @@
+//! Portaria, an AI gateway. Its interface is the `portaria` command and the HTTP API;
+//! ARCHITECTURE.md describes the modules.
+
+mod access;
+mod audit;
+mod cli;
+mod config;
+mod error;
+mod gateway;
+mod http;
+mod knowledge;
+mod ledger;
+mod pii;
+mod privacy;
+mod providers;
+mod secrets;
+mod store;
+mod tasks;
+mod tenants;
+mod wire;
+
+pub use cli::run;

@@ -1,0 +1,148 @@
+//! Phone numbers have no checksum, so they are told by a numbering plan, a `+`, or a word beside them.
+
+use super::cue::Cue;
+use super::number::{Edge, Number};
+use crate::pii::{Kind, Span};
+
+const MOST_DIGITS: usize = 15;
+
+pub fn recognise(number: &Number<'_>) -> Option<Span> {
+    if number.digits.len() > MOST_DIGITS {
+        return None;
+    }
+    let (before, after) = (&number.text[..number.span.start], &number.text[number.span.end..]);
+    let written = number.written();
+    // The bracket that opens an area code comes before the first digit.
+    let opens = written.find(')').is_some_and(|close| !written[..close].contains('('));
+    let before = if opens { before.strip_suffix('(').unwrap_or(before) } else { before };
+    let before_plus = before.strip_suffix('+').filter(|earlier| !earlier.ends_with(|last: char| last.is_ascii_digit()));
+    let extension = extension_length(after);
+
+    let right = if extension > 0 { Edge::Free } else { number.right };
+    let edge = number.left.max(right);
+    if edge >= Edge::Hyphenated && !(right < Edge::Hyphenated && follows_its_cue(number)) && !is_in_a_list(number) {
+        return None;
+    }
+    let planned = brazilian(number) || north_american(number);
+    if !planned && (written.contains(['\n', '/']) && before_plus.is_none() || is_other_number(number, after)) {
+        return None;
+    }
+    let is_phone = match before_plus {
+        Some(_) if number.digits.len() >= 8 && number.digits[0] != 0 => planned || !overruns_its_plan(number),
+        _ if planned && !number.is_unbroken() => opens || number.cue() != Some(Cue::Reference),
+        // Unbroken, only a Brazilian mobile number has enough fixed digits to stand without a cue.
+        _ if planned && is_brazilian_mobile(number.digits) => number.cue() != Some(Cue::Reference),
+        _ => {
+            number.cue() == Some(Cue::Phone)
+                || (edge == Edge::Free && has_trunk_prefix(number) && number.cue().is_none())
+        }
+    };
+    is_phone.then(|| Span {
+        start: before_plus.unwrap_or(before).len(),
+        end: number.span.end + extension,
+        kind: Kind::Phone,
+    })
+}
+
+/// `tel11912345678`
+fn follows_its_cue(number: &Number<'_>) -> bool {
+    let before = number.text[..number.span.start].trim_end_matches(['-', '_']);
+    let word = before.len() - before.bytes().rev().take(16).take_while(u8::is_ascii_alphabetic).count();
+    super::cue::before(&before[word..], before.len() - word) == Some(Cue::Phone)
+}
+
+/// `(11) 3456-7890/3456-7891`
+fn is_in_a_list(number: &Number<'_>) -> bool {
+    let left = number.left < Edge::Hyphenated || number.text[..number.span.start].ends_with('/');
+    let right = number.right < Edge::Hyphenated || number.text[number.span.end..].starts_with('/');
+    left && right && number.written().contains('-')
+}
+
+fn brazilian(number: &Number<'_>) -> bool {
+    let count = number.digits.len();
+    if number.is_written_as("90000-0000") {
+        return true;
+    }
+    let Some((prefix, subscriber)) = brazilian_parts(number.digits) else { return false };
+    let (area_end, line) = (count - subscriber.len(), count - 4);
+    number.breaks_only_at(&[prefix, area_end, count - 8, line])
+        && (number.is_unbroken() || number.breaks_at(area_end) || number.breaks_at(line))
+}
+
+fn is_brazilian_mobile(digits: &[u8]) -> bool {
+    brazilian_parts(digits).is_some_and(|(_, subscriber)| subscriber.len() == 9)
+}
+
+/// The length of the country or trunk prefix, and what follows the area code.
+fn brazilian_parts(digits: &[u8]) -> Option<(usize, &[u8])> {
+    let national = match digits {
+        [5, 5, rest @ ..] if rest.len() >= 10 => rest,
+        [0, rest @ ..] => rest,
+        all => all,
+    };
+    let [tens, units, subscriber @ ..] = national else { return None };
+    let area = matches!(tens * 10 + units, 11..=19 | 21 | 22 | 24 | 27 | 28 | 31..=35 | 37 | 38 | 41..=49 | 51 | 53..=55 | 61..=69 | 71 | 73..=75 | 77 | 79 | 81..=89 | 91..=99);
+    let line = matches!((subscriber.len(), subscriber), (9, [9, ..]) | (8, [2..=9, ..]));
+    (area && line).then_some((digits.len() - national.len(), subscriber))
+}
+
+fn north_american(number: &Number<'_>) -> bool {
+    let prefix = match number.digits {
+        all if all.len() == 10 => 0,
+        [1, rest @ ..] if rest.len() == 10 => 1,
+        [0, 0, 1, rest @ ..] if rest.len() == 10 => 3,
+        _ => return false,
+    };
+    number.breaks_only_at(&[prefix, prefix + 3, prefix + 6])
+        && number.breaks_at(prefix + 6)
+        && number.written().contains(['-', '.', ')'])
+}
+
+/// Keeps `+55 11 91234-5678 20` from taking the 20.
+fn overruns_its_plan(number: &Number<'_>) -> bool {
+    let last_is_spaced =
+        number.written().trim_end_matches(|character: char| character.is_ascii_digit()).ends_with([' ', '\n']);
+    last_is_spaced && matches!((number.digits, number.digits.len()), ([5, 5, ..], 14..) | ([1, ..], 12..))
+}
+
+/// Most of Europe dials 0 first, and writes the number in groups.
+fn has_trunk_prefix(number: &Number<'_>) -> bool {
+    matches!(number.digits, [0, 1..=9, ..])
+        && matches!(number.digits.len(), 10 | 11)
+        && !number.is_unbroken()
+        && !number.breaks_at(1)
+        && !number.breaks_at(number.digits.len() - 1)
+        && !(number.written().contains('.') && number.written().contains('-'))
+}
+
+/// Dates, times, ranges of years and amounts, which can follow "call" as well as a phone number can.
+fn is_other_number(number: &Number<'_>, after: &str) -> bool {
+    let written = number.written();
+    let mut groups = written.split(|character: char| !character.is_ascii_digit()).filter(|group| !group.is_empty());
+    let is_year = |group: &str| group.len() == 4 && (group.starts_with("19") || group.starts_with("20"));
+    let first_three = (groups.next(), groups.next(), groups.next());
+    let dated = match first_three {
+        (Some(first), Some(second), Some(third)) => {
+            second.len() <= 2 && ((is_year(first) && third.len() <= 2) || (first.len() <= 2 && is_year(third)))
+        }
+        (Some(first), Some(second), None) => is_year(first) && is_year(second),
+        _ => false,
+    };
+    let thousands = written.contains('.') && written.split('.').skip(1).all(|group| group.len() == 3);
+    let decimal = written
+        .split_once('.')
+        .is_some_and(|(whole, cents)| cents.len() <= 2 && whole.bytes().all(|byte| byte.is_ascii_digit()));
+    let goes_on = matches!(after.as_bytes(), [b':', b'0'..=b'9', ..] | [b'%', ..])
+        || (matches!(after.as_bytes(), [b',', b'0'..=b'9', b'0'..=b'9', rest @ ..] if !rest.first().is_some_and(u8::is_ascii_digit))
+            && !written.contains(['-', ' ']));
+    dated || thousands || decimal || goes_on
+}
+
+/// `x123`, as North American numbers end.
+fn extension_length(after: &str) -> usize {
+    let Some(rest) = after.strip_prefix('x') else { return 0 };
+    match rest.bytes().take(7).take_while(u8::is_ascii_digit).count() {
+        digits @ 1..=6 => 1 + digits,
+        _ => 0,
+    }
+}

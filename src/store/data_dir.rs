@@ -1,0 +1,70 @@
+//! The folder that holds an embedded installation.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+
+use super::{Id, RootSecret};
+
+pub struct DataDir(PathBuf);
+
+impl DataDir {
+    pub fn create(path: &Path) -> Result<Self> {
+        let folder = Self(path.to_owned());
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(folder.blobs());
+        made.with_context(|| format!("cannot create the data folder {}", path.display()))?;
+        Ok(folder)
+    }
+
+    pub fn database(&self) -> PathBuf {
+        self.0.join("portaria.db")
+    }
+
+    pub fn blobs(&self) -> PathBuf {
+        self.0.join("blobs")
+    }
+
+    pub fn index(&self) -> PathBuf {
+        self.0.join("index")
+    }
+
+    /// Held while a server runs. The system releases it however the process ends.
+    pub fn lock(&self) -> Result<File> {
+        let file =
+            File::create(self.0.join("lock")).with_context(|| format!("cannot write to {}", self.0.display()))?;
+        match file.try_lock() {
+            Ok(()) => Ok(file),
+            Err(TryLockError::WouldBlock) => bail!("another Portaria server is using {}", self.0.display()),
+            Err(TryLockError::Error(error)) => Err(error).context("cannot lock the data folder"),
+        }
+    }
+
+    pub fn master_key(&self) -> Result<RootSecret> {
+        let text = self.read_or_create("master.key", &RootSecret::generate()?.expose_hex())?;
+        RootSecret::from_hex(&text).context("master.key must hold 64 hex digits")
+    }
+
+    /// Outlives restarts, so that a server knows the unfinished calls of its own last run.
+    pub fn node_id(&self) -> Result<Id> {
+        self.read_or_create("node.id", &Id::new().to_string())?.trim().parse().context("node.id must hold a UUID")
+    }
+
+    /// A new file appears whole or not at all, and only its owner can read it.
+    fn read_or_create(&self, name: &str, initial: &str) -> Result<String> {
+        let path = self.0.join(name);
+        match fs::read_to_string(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                let mut file = tempfile::NamedTempFile::new_in(&self.0)?;
+                writeln!(file, "{initial}")?;
+                file.as_file().sync_all()?;
+                file.persist_noclobber(&path)?;
+                File::open(&self.0)?.sync_all()?;
+                Ok(initial.to_owned())
+            }
+            other => other.with_context(|| format!("cannot read {}", path.display())),
+        }
+    }
+}

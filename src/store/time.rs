@@ -1,0 +1,47 @@
+use std::time::Duration;
+
+use chrono::{DateTime, Datelike, Months, NaiveDate, NaiveTime, SubsecRound, Utc};
+use serde::{Deserialize, Serialize};
+
+/// UTC, to the microsecond. An integer in SQL, RFC 3339 in JSON.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Timestamp(DateTime<Utc>);
+
+impl Timestamp {
+    pub fn now() -> Self {
+        Self(Utc::now().trunc_subsecs(6))
+    }
+
+    pub fn from_micros(micros: i64) -> Option<Self> {
+        DateTime::from_timestamp_micros(micros).map(Self)
+    }
+
+    pub fn start_of(day: NaiveDate) -> Self {
+        Self(day.and_time(NaiveTime::MIN).and_utc())
+    }
+
+    pub fn micros(self) -> i64 {
+        self.0.timestamp_micros()
+    }
+
+    pub fn seconds(self) -> i64 {
+        self.0.timestamp()
+    }
+
+    pub fn date(self) -> NaiveDate {
+        self.0.date_naive()
+    }
+
+    pub fn before(self, span: Duration) -> Self {
+        Self(self.0 - span)
+    }
+
+    pub fn month_start(self) -> Self {
+        Self::start_of(self.date().with_day(1).unwrap_or(self.date()))
+    }
+
+    pub fn next_month_start(self) -> Self {
+        let start = self.month_start().0;
+        Self(start.checked_add_months(Months::new(1)).unwrap_or(start))
+    }
+}

@@ -1,0 +1,94 @@
+//! The organisations that share an installation.
+
+mod onboarding;
+mod routes;
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+pub use routes::routes;
+
+use crate::access::{Authenticator, Operator};
+use crate::error::ApiError;
+use crate::store::{Id, Row, Store, StoreError, TenantDb, Timestamp, text_column};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum TenantType {
+    Consumer,
+    School,
+    Business,
+}
+text_column!(TenantType);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum TenantStatus {
+    Active,
+    Trial,
+    Suspended,
+}
+text_column!(TenantStatus);
+
+#[derive(Serialize)]
+pub struct Tenant {
+    pub id: Id,
+    name: String,
+    #[serde(rename = "type")]
+    kind: TenantType,
+    region: Option<String>,
+    status: TenantStatus,
+    cnpj: Option<String>,
+    contact_email: Option<String>,
+    contact_phone: Option<String>,
+    legal_basis: String,
+    legal_basis_at: Timestamp,
+    created_at: Timestamp,
+}
+
+impl Tenant {
+    fn read(db: &TenantDb, row: &Row) -> Result<Self, StoreError> {
+        Ok(Self {
+            id: db.tenant(),
+            name: row.get("name")?,
+            kind: row.get("type")?,
+            region: row.optional("region")?,
+            status: row.get("status")?,
+            cnpj: row.optional("cnpj")?,
+            contact_email: db.open_optional(row, "sealed_contact_email", db.tenant())?,
+            contact_phone: db.open_optional(row, "sealed_contact_phone", db.tenant())?,
+            legal_basis: row.get("legal_basis")?,
+            legal_basis_at: row.get("legal_basis_at")?,
+            created_at: row.get("created_at")?,
+        })
+    }
+}
+
+pub struct Tenants {
+    store: Store,
+    authenticator: Arc<Authenticator>,
+}
+
+impl Tenants {
+    pub fn new(store: Store, authenticator: Arc<Authenticator>) -> Self {
+        Self { store, authenticator }
+    }
+}
+
+/// The tenant that an operator's request is about.
+pub async fn administered(store: &Store, _: &Operator, id: Id) -> Result<TenantDb, ApiError> {
+    store.tenant(id).await?.ok_or_else(|| ApiError::not_found("tenant"))
+}
+
+pub async fn standing(db: &TenantDb) -> Result<(TenantType, TenantStatus), StoreError> {
+    let row = db.query("SELECT type, status FROM tenants WHERE id = $1").one().await?;
+    Ok((row.get("type")?, row.get("status")?))
+}
+
+/// The tenant that the first start made.
+pub async fn default_id(store: &Store) -> Result<Option<Id>, StoreError> {
+    Ok(store.setting(onboarding::DEFAULT_TENANT_SETTING).await?.map(|text| Id::from_client(&text)))
+}

@@ -1,0 +1,83 @@
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::routing::get;
+use axum::{Json, Router};
+use serde::Deserialize;
+
+use super::onboarding::{NewTenant, Onboarded};
+use super::{Tenant, TenantStatus, Tenants, administered};
+use crate::access::Operator;
+use crate::audit::Event;
+use crate::error::ApiError;
+use crate::store::{List, Page};
+use crate::wire::{JsonBody, Label, PathId};
+
+const OWN_ROW: &str = "SELECT * FROM tenants WHERE id = $1";
+
+pub fn routes(tenants: Arc<Tenants>) -> Router {
+    Router::new()
+        .route("/admin/tenants", get(list).post(create))
+        .route("/admin/tenants/{id}", get(read).patch(update))
+        .with_state(tenants)
+}
+
+async fn create(
+    State(tenants): State<Arc<Tenants>>,
+    operator: Operator,
+    JsonBody(new): JsonBody<NewTenant>,
+) -> Result<Json<Onboarded>, ApiError> {
+    Ok(Json(tenants.onboard(&operator, new).await?))
+}
+
+async fn list(
+    State(tenants): State<Arc<Tenants>>,
+    operator: Operator,
+    page: Page,
+) -> Result<Json<List<Tenant>>, ApiError> {
+    let rows = tenants.store.across_tenants().query("SELECT * FROM tenants WHERE TRUE").page("id", page).await?;
+    let mut data = Vec::with_capacity(rows.data.len());
+    for row in rows.data {
+        let db = administered(&tenants.store, &operator, row.get("id")?).await?;
+        data.push(Tenant::read(&db, &row)?);
+    }
+    Ok(Json(List { data, has_more: rows.has_more }))
+}
+
+async fn read(
+    State(tenants): State<Arc<Tenants>>,
+    operator: Operator,
+    PathId(id): PathId,
+) -> Result<Json<Tenant>, ApiError> {
+    let db = administered(&tenants.store, &operator, id).await?;
+    Ok(Json(Tenant::read(&db, &db.query(OWN_ROW).one().await?)?))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TenantChange {
+    name: Option<Label>,
+    status: Option<TenantStatus>,
+}
+
+async fn update(
+    State(tenants): State<Arc<Tenants>>,
+    operator: Operator,
+    PathId(id): PathId,
+    JsonBody(change): JsonBody<TenantChange>,
+) -> Result<Json<Tenant>, ApiError> {
+    let db = administered(&tenants.store, &operator, id).await?;
+    let mut tx = db.begin().await?;
+    tx.lock_tenant().await?;
+    let before = Tenant::read(&db, &tx.query(OWN_ROW).one().await?)?;
+    let name = change.name.as_ref().map_or(before.name.as_str(), Label::as_str);
+    let query = tx.query("UPDATE tenants SET name = $2, status = $3 WHERE id = $1 RETURNING *");
+    let after = Tenant::read(&db, &query.bind(name).bind(change.status.unwrap_or(before.status)).one().await?)?;
+    Event::new(operator.actor(), "tenant.update", "tenant", id)
+        .with("before", &before)
+        .with("after", &after)
+        .commit_with(tx)
+        .await?;
+    tenants.authenticator.forget_identities();
+    Ok(Json(after))
+}

@@ -1,0 +1,146 @@
+use crate::support::*;
+
+async fn assert_nothing_is_stored(app: &TestApp) {
+    for table in ["documents", "document_chunks", "term_stats"] {
+        assert_eq!(app.database.count(table).await, 0, "{table}");
+    }
+    let files = walkdir::WalkDir::new(app.data_dir().join("blobs"))
+        .into_iter()
+        .flatten()
+        .filter(|entry| entry.file_type().is_file());
+    assert_eq!(files.count(), 0);
+}
+
+#[tokio::test]
+async fn a_document_can_be_listed_read_and_deleted() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let uploaded = tenant.upload("relatório anual.txt", "O lucro cresceu.", &[("category", "finanças")]).await;
+    let (document, path) = (uploaded.ok(), format!("/v1/documents/{}", uploaded.id()));
+
+    let expected = json!({"title": "relatório anual.txt", "category": "finanças", "access_level": "internal", "version": 1, "status": "ready", "chunks": 1});
+    assert_eq!(with(document.clone(), expected), document);
+    assert_eq!((tenant.get(&path).await.ok(), tenant.list("/v1/documents").await), (document.clone(), vec![document]));
+    assert_eq!(tenant.get(&format!("{path}/text")).await.ok()["text"], "O lucro cresceu.");
+
+    tenant.delete(&path).await.ok();
+
+    tenant.get(&path).await.refused(404, "not_found", "document");
+    assert!(tenant.search("lucro").await.is_empty());
+}
+
+#[tokio::test]
+async fn deleting_one_copy_leaves_the_other_and_deleting_both_leaves_nothing() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let (first, second) =
+        (tenant.note("public", "The same words.").await, tenant.note("public", "The same words.").await);
+
+    tenant.delete(&format!("/v1/documents/{first}")).await.ok();
+    assert_eq!(column(&tenant.search("words").await, "document_id"), json!([second]));
+
+    tenant.delete(&format!("/v1/documents/{second}")).await.ok();
+    assert_nothing_is_stored(&app).await;
+}
+
+#[tokio::test]
+async fn only_the_latest_version_is_searched_and_deleting_it_takes_its_history() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let old = tenant.note("restricted", "The fee is ten reais.").await;
+    let new_version =
+        async || tenant.upload("new.txt", "The fee is twelve reais.", &[("previous_version_id", &old)]).await;
+
+    let new = new_version().await.id();
+
+    assert_eq!(column(&tenant.search("fee").await, "version"), json!([2]));
+    assert_eq!(column(&tenant.list("/v1/documents").await, "access_level"), json!(["restricted"]));
+    assert_eq!(
+        column(&tenant.list(&format!("/v1/documents/{new}/versions")).await, "status"),
+        json!(["superseded", "ready"])
+    );
+    assert_eq!(tenant.get(&format!("/v1/documents/{old}/text")).await.ok()["text"], "The fee is ten reais.");
+    new_version().await.refused(409, "conflict", "replaced");
+
+    tenant.delete(&format!("/v1/documents/{new}")).await.ok();
+    assert_nothing_is_stored(&app).await;
+}
+
+#[tokio::test]
+async fn a_change_of_level_holds_for_the_next_query_and_raises_older_versions() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let old = tenant.note("public", "Draft of the bonus plan.").await;
+    let path = format!(
+        "/v1/documents/{}",
+        tenant.upload("a.txt", "The bonus plan.", &[("previous_version_id", &old)]).await.id()
+    );
+    let viewer = tenant.add_user("viewer", "public").await;
+
+    for (level, hits) in [("confidential", 0), ("public", 1)] {
+        tenant.patch(&path, json!({"access_level": level})).await.ok();
+
+        assert_eq!(viewer.search("bonus").await.len(), hits);
+        viewer.get(&format!("/v1/documents/{old}/text")).await.refused(404, "not_found", "document");
+    }
+}
+
+#[tokio::test]
+async fn a_hit_is_checked_in_sql_even_when_the_index_allows_it() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let (raised, kept) =
+        (tenant.note("public", "The bonus plan.").await, tenant.note("public", "The bonus form.").await);
+    let viewer = tenant.add_user("viewer", "public").await;
+
+    app.database.run(&format!("UPDATE documents SET access_level = 3 WHERE id = '{raised}'")).await.unwrap();
+
+    assert_eq!(column(&viewer.search("bonus").await, "document_id"), json!([kept]));
+}
+
+#[tokio::test]
+async fn every_acknowledged_upload_is_searchable_once_after_a_crash() {
+    let (mut app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    for number in 0..20 {
+        tenant.send_file("/v1/documents", "a.txt", format!("Pallet number {number}."), &[]).await.ok();
+    }
+
+    app.kill();
+    app.launch().await;
+
+    let all_ready =
+        async || tenant.list("/v1/documents").await.iter().all(|document| document["status"] == "ready").then_some(());
+    eventually("indexing resumes", all_ready).await;
+    assert_eq!(tenant.post("/v1/search", json!({"query": "pallet", "top_k": 100})).await.data().len(), 20);
+    assert_eq!(app.database.run("SELECT chunks FROM term_stats WHERE term = -1").await.unwrap(), [20]);
+}
+
+#[tokio::test]
+async fn a_file_that_is_refused_names_its_cause_and_stores_nothing() {
+    let app = TestApp::builder().config("documents.max_pages = 3").start().await;
+    let tenant = app.tenant().await;
+    let (sample, locked) =
+        (repository_file("samples/travel-policy.pdf"), repository_file("tests/fixtures/password.pdf"));
+    let refusals = [
+        ("cut.pdf", std::fs::read(sample).unwrap()[..2000].to_vec(), 422, "corrupt_file", "corrupt"),
+        ("junk.pdf", b"%PDF-1.7\nnothing more".to_vec(), 422, "corrupt_file", "corrupt"),
+        ("error-page.pdf", b"<html>404</html>".to_vec(), 422, "corrupt_file", "does not start as a PDF"),
+        ("locked.pdf", std::fs::read(locked).unwrap(), 422, "encrypted_file", "password"),
+        ("scan.pdf", pdf::with_pages(&["", ""]), 422, "empty_file", "scanned"),
+        ("long.pdf", pdf::with_pages(&["a"; 4]), 413, "file_too_large", "4 pages"),
+        ("empty.txt", Vec::new(), 422, "empty_file", "empty"),
+        ("blank.md", b"\xEF\xBB\xBF \r\n".to_vec(), 422, "empty_file", "empty"),
+        ("photo.txt", b"\x89PNG\r\n\x1a\n".to_vec(), 415, "unsupported_file", "an image"),
+        ("program.txt", (0..=255).cycle().take(4000).collect(), 415, "unsupported_file", "binary"),
+    ];
+    for (name, content, status, code, cause) in refusals {
+        tenant.upload(name, content, &[]).await.refused(status, code, cause);
+    }
+    assert_nothing_is_stored(&app).await;
+}
+
+#[tokio::test]
+async fn an_upload_that_fails_halfway_leaves_nothing() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    app.database.run("ALTER TABLE audit_heads RENAME TO elsewhere").await.unwrap();
+
+    tenant.upload("a.txt", "Some text.", &[]).await.refused(500, "internal_error", "log");
+
+    eventually("the row is purged", async || (app.database.count("documents").await == 0).then_some(())).await;
+    assert_nothing_is_stored(&app).await;
+}

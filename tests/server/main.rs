@@ -1,0 +1,19 @@
+//! Drives the real binary over HTTP. With `PORTARIA_TEST_DATABASE_URL` set, each test gets a schema of its own
+//! on that PostgreSQL server; otherwise it gets a SQLite file.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::disallowed_methods, reason = "test code")]
+
+mod access;
+mod audit;
+mod bad_input;
+mod chat;
+mod clients;
+mod documents;
+mod files;
+mod ledger;
+mod masking;
+mod provider_keys;
+mod rag;
+mod search;
+mod start_up;
+mod streaming;
+mod support;

@@ -1,0 +1,143 @@
+use futures_util::stream;
+use reqwest::Method;
+
+use crate::support::provider::{completion, content, delta, ending, event_stream, finish, usage};
+use crate::support::*;
+
+const EVERY_KIND: &str =
+    "ana@example.com, +55 11 91234-5678, CPF 529.982.247-25, CNPJ 11.222.333/0001-81, card 4111 1111 1111 1111";
+
+#[tokio::test]
+async fn each_kind_is_masked_for_the_provider_and_restored_for_the_caller() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    for stream in [false, true] {
+        let reply = tenant.chat(with(chat("gpt-4o", EVERY_KIND), json!({"stream": stream}))).await;
+
+        assert_eq!(
+            app.provider.last_request().body["messages"][0]["content"],
+            "[EMAIL_1], [PHONE_1], CPF [CPF_1], CNPJ [CNPJ_1], card [CARD_1]"
+        );
+        assert_eq!(reply.text(), EVERY_KIND);
+    }
+}
+
+#[tokio::test]
+async fn no_field_of_the_request_carries_a_value_out() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let arguments = r#"{"cpf": 52998224725, "note": "line\n529.982.247-25", "to": "ana\u0040example.com"}"#;
+    let request = json!({
+        "model": "gpt-4o", "user": "ana@example.com", "metadata": {"ana@example.com": CPF, "id": 52998224725_u64}, "unknown": [{"deep": CPF}], "stop": [CPF],
+        "tools": [{"type": "function", "function": {"name": "pay", "description": format!("Pays {CPF}"), "parameters": {"enum": [CPF]}}}],
+        "messages": [
+            {"role": "system", "content": format!("You serve {CPF}")},
+            {"role": "user", "content": [{"type": "text", "text": format!("first\n{CPF} ESCAPED")}]},
+            {"role": "assistant", "tool_calls": [{"id": "1", "type": "function", "function": {"name": "pay", "arguments": arguments}}]},
+            {"role": "tool", "tool_call_id": "1", "content": arguments},
+        ],
+    });
+    let body = request.to_string().replace("ESCAPED", r"ana\u0040example.com");
+
+    Reply::of(tenant.request(Method::POST, "/v1/chat/completions").body(body)).await.ok();
+
+    let sent = app.provider.only_request();
+    assert!(!sent.raw.contains("982") && !sent.raw.contains("example.com"), "{}", sent.raw);
+    let arguments: Value =
+        serde_json::from_str(sent.body["messages"][2]["tool_calls"][0]["function"]["arguments"].as_str().unwrap())
+            .unwrap();
+    assert_eq!(arguments, json!({"cpf": "[CPF_1B]", "note": "line\n[CPF_1]", "to": "[EMAIL_1]"}));
+}
+
+#[tokio::test]
+async fn a_value_keeps_its_placeholder_and_a_placeholder_keeps_its_value() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let twelve: String = (1..=12).map(|number| format!("🙂 ç p{number}@example.com ")).collect();
+    let last = format!("{twelve} and the literal [EMAIL_3], EMAIL_4, [CPF_1]");
+    let messages = json!([{"role": "user", "content": "p1@example.com and p2@example.com"}, {"role": "assistant", "content": "p2@example.com"}, {"role": "user", "content": last}]);
+
+    let reply = tenant.chat(json!({"model": "gpt-4o", "stream": true, "messages": messages})).await;
+
+    let sent = column(app.provider.only_request().body["messages"].as_array().unwrap(), "content");
+    assert_eq!((&sent[0], &sent[1]), (&json!("[EMAIL_1] and [EMAIL_2]"), &json!("[EMAIL_2]")));
+    assert!(sent[2].as_str().unwrap().ends_with("[EMAIL_14]  and the literal [EMAIL_3], EMAIL_4, [CPF_1]"), "{sent}");
+    assert_eq!(reply.text(), last);
+    assert_eq!(tenant.ask("gpt-4o", "[EMAIL_1]").await.text(), "[EMAIL_1]");
+}
+
+#[tokio::test]
+async fn tool_arguments_and_structured_output_are_restored_as_valid_json() {
+    const WRITTEN: &str = r#"{"cpf":"[CPF_1]"}"#;
+    let provider = Provider::new(async |request| {
+        let message =
+            |text: &str| json!({"content": text, "tool_calls": [{"index": 0, "function": {"arguments": text}}]});
+        if request["stream"] != true {
+            return completion(message(WRITTEN), usage(1, 1));
+        }
+        event_stream(stream::iter(
+            WRITTEN.chars().map(move |letter| delta(message(&letter.to_string()))).chain([ending(usage(1, 1))]),
+        ))
+    });
+    let (_app, tenant) = TestApp::with_tenant(provider).await;
+    let wrapped = "529.982.\n247-25";
+    for stream in [false, true] {
+        let reply = tenant
+            .chat(with(chat("gpt-4o", wrapped), json!({"stream": stream, "response_format": {"type": "json_object"}})))
+            .await;
+
+        for part in ["/content", "/tool_calls/0/function/arguments"] {
+            assert_eq!(serde_json::from_str::<Value>(&reply.message_part(part)).unwrap(), json!({"cpf": wrapped}));
+        }
+    }
+    assert_eq!(column(&tenant.usage_events().await, "tool_calls"), json!([1, 1]));
+}
+
+#[tokio::test]
+async fn text_that_only_starts_like_a_placeholder_arrives_before_the_finish_reason() {
+    for wire in [content("see [CP") + &ending(usage(1, 1)), content("se") + &finish(json!({"content": "e [CP"}))] {
+        let (_app, tenant) = TestApp::with_tenant(Provider::streaming(wire, 4096)).await;
+
+        let reply = tenant.chat(with(chat("gpt-4o", CPF), json!({"stream": true}))).await;
+
+        assert_eq!(reply.text(), "see [CP");
+        assert_eq!(
+            reply.chunks().last().unwrap()["choices"][0],
+            json!({"index": 0, "delta": {}, "finish_reason": "stop"})
+        );
+    }
+}
+
+#[tokio::test]
+async fn no_log_line_stored_file_or_error_holds_a_value() {
+    let provider = Provider::failing(500, json!({"error": {"message": format!("choked on {EVERY_KIND}")}}));
+    let mut app = TestApp::builder().provider(provider).env("RUST_LOG", "trace").start().await;
+    let tenant = app.tenant().await;
+    tenant
+        .post("/v1/users", json!({"email": "ana@example.com", "name": "Marcelina Quaresma", "role": "viewer"}))
+        .await
+        .ok();
+    tenant.upload("Marcelina Quaresma.md", format!("# Zanzibarite\n\n{EVERY_KIND}"), &[]).await.ok();
+    assert_eq!(tenant.search(EVERY_KIND).await.len(), 1);
+
+    let errors = [
+        tenant.ask("gpt-4o+rag", EVERY_KIND).await,
+        tenant.ask("ana@example.com", "hi").await,
+        tenant.get(&format!("/v1/{CPF}?q=ana%40example.com")).await,
+        tenant.post("/v1/search", json!({"query": "a", "top_k": EVERY_KIND})).await,
+    ];
+
+    app.stop();
+    assert!(app.log().contains("choked on [EMAIL], [PHONE], CPF [CPF], CNPJ [CNPJ], card [CARD]"));
+    for value in ["ana@example", "91234-5678", CPF, "11.222.333", "4111 1111", "Quaresma", "anzibarit"] {
+        assert!(!app.leaks(value).await, "{value}");
+        assert!(errors.iter().all(|reply| reply.status >= 400 && !reply.body.contains(value)), "{value}");
+    }
+    assert!(app.leaks("Farol").await, "the scan finds what is stored in clear");
+}
+
+#[tokio::test]
+async fn detect_gives_offsets_in_code_points() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let found =
+        tenant.post("/v1/pii/detect", json!({"texts": [format!("🙂 ç {CPF} é a@b.co"), "nothing"]})).await.data();
+    let spans = json!([{"start": 4, "end": 18, "label": "CPF"}, {"start": 21, "end": 27, "label": "EMAIL"}]);
+    assert_eq!(column(&found, "spans"), json!([spans, []]));
+}

@@ -1,0 +1,93 @@
+use axum::response::{IntoResponse, Redirect};
+
+use crate::support::*;
+
+const OWN_KEY: &str = "sk-own-7Hq2LmX94bTe";
+const ALLOW_PRIVATE: &str = "upstream.allow_private_tenant_urls = true";
+
+fn own_key(base_url: Option<&str>) -> Value {
+    json!({"provider": "openai", "api_key": OWN_KEY, "base_url": base_url})
+}
+
+#[tokio::test]
+async fn a_tenants_own_key_wins_is_never_shown_and_can_be_revoked() {
+    let (mut app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let neighbour = app.tenant().await;
+    tenant.ask("gpt-4o", "before").await.ok();
+    let created = tenant.post("/v1/provider-keys", own_key(None)).await;
+    let path = format!("/v1/provider-keys/{}", created.id());
+
+    tenant.ask("gpt-4o", "own").await.ok();
+    neighbour.ask("gpt-4o", "neighbour").await.ok();
+    app.stop();
+    assert!(!app.leaks(OWN_KEY).await);
+    app.launch().await;
+    tenant.ask("gpt-4o", "own, after a restart").await.ok();
+    let shown = [
+        created,
+        tenant.get(&path).await,
+        tenant.get("/v1/provider-keys").await,
+        tenant.delete(&path).await,
+        tenant.get("/v1/audit").await,
+    ];
+    tenant.ask("gpt-4o", "after").await.ok();
+
+    assert!(shown.iter().all(|reply| reply.status == 200 && !reply.body.contains("7Hq2")));
+    let used: Vec<_> = app.provider.requests().iter().map(|seen| seen.authorization.ends_with(OWN_KEY)).collect();
+    assert_eq!(used, [false, true, false, true, false]);
+    assert_eq!(column(&tenant.usage_events().await, "mode"), json!(["managed", "byok", "byok", "managed"]));
+    assert_eq!(app.database.count("secrets").await, 0);
+}
+
+#[tokio::test]
+async fn a_refused_key_is_not_echoed_and_does_not_fall_back() {
+    for (status, code, cause) in
+        [(401, "provider_key_refused", "this tenant's provider key"), (500, "provider_error", "Bad key [KEY] or [KEY]")]
+    {
+        let provider =
+            Provider::failing(status, json!({"error": {"message": format!("Bad key '{OWN_KEY}' or sk-own***4bTe")}}));
+        let (app, tenant) = TestApp::with_tenant(provider).await;
+        tenant.post("/v1/provider-keys", own_key(None)).await.ok();
+
+        let reply = tenant.ask("gpt-4o", "hi").await;
+
+        reply.refused(502, code, cause);
+        assert!(![reply.body, app.log(), tenant.get("/v1/audit").await.body].concat().contains("4bTe"));
+        app.provider.only_request();
+    }
+}
+
+#[tokio::test]
+async fn a_tenants_url_cannot_reach_a_private_address() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let inside = Provider::echo();
+    let https = inside.url.replace("http:", "https:");
+    tenant.post("/v1/provider-keys", own_key(Some(&https))).await.refused(400, "invalid_request", "loopback");
+    tenant.post("/v1/provider-keys", own_key(Some(&inside.url.replace("127.0.0.1", "localhost")))).await.refused(
+        400,
+        "invalid_request",
+        "https",
+    );
+    tenant.post("/v1/provider-keys", own_key(Some(&https.replace("127.0.0.1", "localhost")))).await.ok();
+
+    tenant.ask("gpt-4o", "hi").await.refused(502, "provider_url_refused", "loopback");
+
+    assert!(inside.requests().is_empty());
+}
+
+#[tokio::test]
+async fn an_allowed_url_gets_only_the_tenants_key_and_its_redirects_are_not_followed() {
+    let app = TestApp::builder().config(ALLOW_PRIVATE).start().await;
+    let (tenant, own) = (app.tenant().await, Provider::echo());
+    let target = format!("{}/chat/completions", own.url);
+    let redirecting = Provider::new(move |_| std::future::ready(Redirect::temporary(&target).into_response()));
+
+    tenant.post("/v1/provider-keys", own_key(Some(&redirecting.url))).await.ok();
+    tenant.ask("gpt-4o", "hi").await.refused(502, "provider_error", "redirects are not followed");
+    tenant.post("/v1/provider-keys", with(own_key(Some(&own.url)), json!({"provider": "ours"}))).await.ok();
+    tenant.ask("ours/mistral", "hi").await.ok();
+
+    let seen = own.only_request();
+    assert_eq!((seen.authorization, &seen.body["model"]), (format!("Bearer {OWN_KEY}"), &json!("mistral")));
+    assert!(app.provider.requests().is_empty());
+}

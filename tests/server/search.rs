@@ -1,0 +1,127 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use axum::http::StatusCode;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_question_finds_other_forms_of_its_words_in_either_language() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let portuguese =
+        tenant.upload("a.txt", "As avaliações dos estágios são feitas em março.", &[("category", "ensino")]).await.id();
+    let english = tenant.note("public", "The company reimburses travelling employees.").await;
+    let exact = tenant.note("public", "Nota NF-2024/0031 paga.").await;
+    tenant.note("public", "NF 0031: 2024 NF 0031.").await;
+
+    for (query, expected) in
+        [("avaliacao de estagio", &portuguese), ("employee travel", &english), ("nf-2024/0031", &exact)]
+    {
+        assert_eq!(tenant.search(query).await[0]["document_id"], *expected, "{query}");
+    }
+    let in_category = tenant.post("/v1/search", json!({"query": "estágio company", "category": "ensino"})).await.data();
+    assert_eq!(column(&in_category, "document_id"), json!([portuguese]));
+}
+
+#[tokio::test]
+async fn what_a_caller_may_not_read_takes_no_place_and_moves_no_score() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let sections = |count, text: &dyn Fn(usize) -> String| {
+        (0..count).map(|number| format!("# Part {number}\n\n{}\n\n", text(number))).collect::<String>()
+    };
+    let public =
+        sections(5, &|number| format!("The budget is one plan of many things here. {}", "word ".repeat(number)));
+    tenant.upload("public.md", public, &[("access_level", "public")]).await.ok();
+    let viewer = tenant.add_user("viewer", "public").await;
+    let before = viewer.search("budget plan").await;
+
+    tenant
+        .upload(
+            "secret.md",
+            sections(1000, &|_| "Budget plan, budget plan.".into()),
+            &[("access_level", "confidential")],
+        )
+        .await
+        .ok();
+    app.tenant().await.note("public", "Budget, budget, budget.").await;
+
+    assert_eq!(before.len(), 5);
+    assert_eq!(viewer.search("budget plan").await, before);
+    assert_eq!(column(&tenant.search("budget plan").await, "title"), json!(vec!["secret.md"; 5]));
+}
+
+#[tokio::test]
+async fn the_embedding_model_finds_a_passage_that_shares_no_word_with_the_question() {
+    let mut app = TestApp::builder().embeddings().start().await;
+    let tenant = app.tenant().await;
+    let uploaded =
+        tenant.upload("a.txt", "Os funcionários podem trazer seus cachorros para o escritório.", &[]).await.ok();
+    assert_eq!(uploaded["status"], "ready", "{uploaded}");
+    tenant.note("internal", "O estacionamento fecha às dez da noite.").await;
+    tenant.note("confidential", "Dogs are allowed at work.").await;
+    let viewer = tenant.add_user("viewer", "internal").await;
+    let question = "Can I bring my dog to work?";
+
+    let found = viewer.search(question).await;
+
+    assert_eq!((found.len(), &found[0]["document_id"]), (2, &uploaded["id"]));
+    assert!(viewer.ask("extractive", question).await.text().contains("cachorros"));
+    assert!(viewer.ask("extractive", "What is the boiling point of mercury?").await.citations().is_empty());
+    assert!(app.tenant().await.search(question).await.is_empty());
+
+    // Changes made while vectors are still being computed.
+    let long = "Staff may bring a puppy to the office on Fridays. ".repeat(150);
+    let (deleted, raised) = (
+        tenant.send_file("/v1/documents", "b.txt", &long, &[]).await.id(),
+        tenant.send_file("/v1/documents", "c.txt", &long, &[]).await.id(),
+    );
+    tenant.delete(&format!("/v1/documents/{deleted}")).await.ok();
+    tenant.patch(&format!("/v1/documents/{raised}"), json!({"access_level": "confidential"})).await.ok();
+    eventually("the vectors arrive", async || {
+        (tenant.get(&format!("/v1/documents/{raised}")).await.ok()["status"] == "ready").then_some(())
+    })
+    .await;
+    assert_eq!(viewer.search(question).await, found);
+
+    app.stop();
+    std::fs::remove_dir_all(app.data_dir().join("index")).unwrap();
+    app.launch().await;
+    eventually("the index is rebuilt", async || (viewer.search(question).await == found).then_some(())).await;
+}
+
+#[tokio::test]
+async fn without_the_model_search_is_by_keywords_says_so_and_keeps_trying() {
+    let tampered = Arc::new(AtomicBool::new(false));
+    let state = Arc::clone(&tampered);
+    let hub = provider::serve(axum::Router::new().fallback(move || {
+        std::future::ready(if state.load(Ordering::Relaxed) {
+            (StatusCode::OK, "not the model")
+        } else {
+            (StatusCode::SERVICE_UNAVAILABLE, "")
+        })
+    }));
+    let cache = tempfile::tempdir().unwrap();
+    let app = TestApp::builder()
+        .embeddings()
+        .env("HF_ENDPOINT", hub)
+        .env("HF_HUB_CACHE", cache.path())
+        .env("HF_HUB_OFFLINE", "")
+        .start()
+        .await;
+    let tenant = app.tenant().await;
+
+    let uploaded = tenant.upload("a.txt", "The gate opens at seven.", &[]).await.ok();
+    let found = tenant.post("/v1/search", json!({"query": "gate"})).await.ok();
+
+    assert_eq!((&uploaded["status"], &found["data"][0]["document_id"]), (&json!("searchable"), &uploaded["id"]));
+    for warning in [&uploaded["warning"], &found["warning"], &app.user("").get("/readyz").await.ok()["warnings"][0]] {
+        assert!(
+            warning.as_str().unwrap().contains("(BM25) alone until it is: it could not be downloaded"),
+            "{warning}"
+        );
+    }
+    assert!(app.log().contains("503 Service Unavailable"));
+    tampered.store(true, Ordering::Relaxed);
+    eventually("it tries again, and checks what it gets", async || app.log().contains("wrong SHA-256").then_some(()))
+        .await;
+}

@@ -1,0 +1,125 @@
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+
+use crate::support::provider::{content, ending, event_stream, finish, usage};
+use crate::support::*;
+
+fn streamed(question: &str) -> Value {
+    with(chat("gpt-4o", question), json!({"stream": true}))
+}
+
+#[tokio::test]
+async fn the_ledger_gets_the_usage_and_the_client_only_if_it_asked() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+
+    let unasked = tenant.chat(streamed("olá")).await;
+    let asked = tenant.chat(with(streamed("olá"), json!({"stream_options": {"include_usage": true}}))).await;
+
+    assert!(
+        unasked.text() == "olá"
+            && unasked.is_done()
+            && unasked.chunks().iter().all(|chunk| chunk["choices"][0].is_object())
+    );
+    assert_eq!(asked.chunks().last().unwrap()["usage"], usage(11, 7));
+    let events = tenant.usage_events().await;
+    assert_eq!(
+        (column(&events, "input_tokens"), column(&events, "estimated")),
+        (json!([11, 11]), json!([false, false]))
+    );
+}
+
+#[tokio::test]
+async fn bytes_cut_anywhere_give_the_same_text() {
+    let wire = format!(
+        ": keep-alive\n\ndata: {{\"choices\":[]}}\n\n{}{}{}",
+        content("ação "),
+        content("🙂"),
+        ending(usage(1, 2))
+    )
+    .replace('\n', "\r\n");
+    let (_app, tenant) = TestApp::with_tenant(Provider::streaming(wire, 1)).await;
+
+    let reply = tenant.chat(streamed("hi")).await;
+
+    assert!(reply.text() == "ação 🙂" && reply.is_done(), "{}", reply.body);
+    assert_eq!(tenant.only_usage_event().await["output_tokens"], 2);
+}
+
+#[tokio::test]
+async fn a_client_can_tell_a_finished_answer_from_a_cut_one() {
+    let two_chunks = content("one ") + &content("two");
+    let endings = [
+        (finish(json!({})), None),
+        (String::new(), Some("provider_interrupted")),
+        ("data: {\"choices\":[{\"del".into(), Some("provider_interrupted")),
+        (format!("data: {{\"error\":{{\"message\":\"overloaded\"}}}}\n\n{}", content("never")), Some("provider_error")),
+        ("data: <html>\n\n".into(), Some("provider_bad_response")),
+    ];
+    for (ending, code) in endings {
+        let (app, tenant) = TestApp::with_tenant(Provider::streaming(two_chunks.clone() + &ending, 4096)).await;
+
+        let reply = tenant.chat(streamed("hi")).await;
+
+        assert_eq!((reply.text().as_str(), reply.is_done()), ("one two", code.is_none()), "{}", reply.body);
+        assert_eq!(reply.chunks().last().unwrap()["error"]["code"].as_str(), code);
+        let event = tenant.only_usage_event().await;
+        assert_eq!(
+            (event["error_code"].as_str(), &event["output_tokens"], &event["estimated"]),
+            (code, &json!(2), &json!(true))
+        );
+        app.provider.only_request();
+    }
+}
+
+#[tokio::test]
+async fn a_client_that_hangs_up_mid_stream_ends_the_call_and_pays_for_what_it_got() {
+    let open_streams = Arc::new(());
+    let witness = Arc::downgrade(&open_streams);
+    let provider = Provider::new(move |_| {
+        let held = witness.upgrade();
+        let events = stream::iter(["one", " two", " three"].map(content)).chain(stream::pending());
+        std::future::ready(event_stream(events.inspect(move |_| assert!(held.is_some()))))
+    });
+    let (_app, tenant) = TestApp::with_tenant(provider).await;
+    let (mut response, mut received) =
+        (tenant.start_chat(&streamed("count to fifty")).send().await.unwrap(), String::new());
+    while !received.contains("three") {
+        received += &String::from_utf8_lossy(&response.chunk().await.unwrap().unwrap());
+    }
+    assert_eq!(Arc::strong_count(&open_streams), 2);
+
+    drop(response);
+
+    let event = tenant.only_usage_event().await;
+    assert_eq!(
+        (&event["error_code"], &event["output_tokens"], &event["estimated"]),
+        (&json!("client_disconnected"), &json!(3), &json!(true))
+    );
+    assert!(event["input_tokens"].as_u64().unwrap() >= 3);
+    eventually("the upstream call ends", async || (Arc::strong_count(&open_streams) == 1).then_some(())).await;
+}
+
+#[tokio::test]
+async fn shutdown_lets_a_stream_finish() {
+    let gate = Arc::new(tokio::sync::Notify::new());
+    let opened = Arc::clone(&gate);
+    let provider = Provider::new(move |_| {
+        let opened = Arc::clone(&opened);
+        let rest = stream::once(async move {
+            opened.notified().await;
+            content("after") + &ending(usage(1, 2))
+        });
+        std::future::ready(event_stream(stream::iter([content("before ")]).chain(rest)))
+    });
+    let (app, tenant) = TestApp::with_tenant(provider).await;
+    let response = tenant.start_chat(&streamed("hi")).send().await.unwrap();
+
+    app.signal(rustix::process::Signal::TERM);
+    eventually("shutdown begins", async || app.log().contains("shutting down").then_some(())).await;
+    gate.notify_one();
+
+    let body = response.text().await.unwrap();
+    assert!(body.contains("after") && body.ends_with("[DONE]\n\n"), "{body}");
+    assert_eq!(app.database.count("usage_events WHERE error_code IS NULL").await, 1);
+}

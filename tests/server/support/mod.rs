@@ -1,0 +1,45 @@
+mod app;
+mod client;
+mod database;
+pub mod pdf;
+pub mod provider;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+pub use app::TestApp;
+pub use client::{Reply, Tenant, User};
+pub use provider::Provider;
+pub use serde_json::{Value, json};
+
+/// Invented, with valid check digits.
+pub const CPF: &str = "529.982.247-25";
+
+pub fn repository_file(path: &str) -> PathBuf {
+    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// The limit only ends a test that would otherwise hang.
+pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
+    for _ in 0..2400 {
+        if let Some(found) = probe().await {
+            return found;
+        }
+        tokio::time::sleep(Duration::from_millis(25)).await;
+    }
+    panic!("never happened: {what}");
+}
+
+pub fn chat(model: &str, question: &str) -> Value {
+    json!({"model": model, "messages": [{"role": "user", "content": question}]})
+}
+
+/// `body` with these fields set.
+pub fn with(mut body: Value, fields: Value) -> Value {
+    body.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+    body
+}
+
+pub fn column(rows: &[Value], name: &str) -> Value {
+    rows.iter().map(|row| row[name].clone()).collect()
+}
