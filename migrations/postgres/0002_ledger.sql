@@ -31,9 +31,11 @@ CREATE TABLE reservations (
     created_at      BIGINT NOT NULL
 );
 
+-- id is made at settlement, so a reader who pages by it misses no call that began earlier.
 -- created_at is the time of the reservation, which decides the month that is charged.
 CREATE TABLE usage_events (
     request_id          TEXT COLLATE "C" PRIMARY KEY,
+    id                  TEXT COLLATE "C" NOT NULL,
     tenant_id           TEXT COLLATE "C" NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,
     user_id             TEXT COLLATE "C" NOT NULL,
     key_id              TEXT COLLATE "C",
@@ -48,4 +50,4 @@ CREATE TABLE usage_events (
     error_code          TEXT,
     created_at          BIGINT NOT NULL
 );
-CREATE INDEX usage_by_tenant ON usage_events (tenant_id, request_id);
+CREATE INDEX usage_by_tenant ON usage_events (tenant_id, id);

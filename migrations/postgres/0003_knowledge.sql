@@ -12,6 +12,7 @@ CREATE TABLE documents (
     category            TEXT,
     access_level        BIGINT NOT NULL CHECK (access_level BETWEEN 0 AND 3),
     format              TEXT NOT NULL,
+    warning             TEXT,
     checksum            TEXT NOT NULL,
     size_bytes          BIGINT NOT NULL,
     pages               BIGINT,
@@ -20,6 +21,8 @@ CREATE TABLE documents (
     revision            BIGINT NOT NULL,
     indexed_revision    BIGINT NOT NULL,
     dense_indexed       BOOLEAN NOT NULL,
+    -- After a failure, the workers pass this document over until then.
+    retry_at            BIGINT NOT NULL,
     -- The level under which term_stats counts this document; null when it does not.
     counted_level       BIGINT,
     created_by          TEXT NOT NULL,

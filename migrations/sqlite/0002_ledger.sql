@@ -31,9 +31,11 @@ CREATE TABLE reservations (
     created_at      INTEGER NOT NULL
 ) STRICT, WITHOUT ROWID;
 
+-- id is made at settlement, so a reader who pages by it misses no call that began earlier.
 -- created_at is the time of the reservation, which decides the month that is charged.
 CREATE TABLE usage_events (
     request_id          TEXT PRIMARY KEY,
+    id                  TEXT NOT NULL,
     tenant_id           TEXT NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,
     user_id             TEXT NOT NULL,
     key_id              TEXT,
@@ -48,4 +50,4 @@ CREATE TABLE usage_events (
     error_code          TEXT,
     created_at          INTEGER NOT NULL
 ) STRICT, WITHOUT ROWID;
-CREATE INDEX usage_by_tenant ON usage_events (tenant_id, request_id);
+CREATE INDEX usage_by_tenant ON usage_events (tenant_id, id);

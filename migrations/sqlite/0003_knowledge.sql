@@ -12,6 +12,7 @@ CREATE TABLE documents (
     category            TEXT,
     access_level        INTEGER NOT NULL CHECK (access_level BETWEEN 0 AND 3),
     format              TEXT NOT NULL,
+    warning             TEXT,
     checksum            TEXT NOT NULL,
     size_bytes          INTEGER NOT NULL,
     pages               INTEGER,
@@ -20,6 +21,8 @@ CREATE TABLE documents (
     revision            INTEGER NOT NULL,
     indexed_revision    INTEGER NOT NULL,
     dense_indexed       INTEGER NOT NULL,
+    -- After a failure, the workers pass this document over until then.
+    retry_at            INTEGER NOT NULL,
     -- The level under which term_stats counts this document; null when it does not.
     counted_level       INTEGER,
     created_by          TEXT NOT NULL,

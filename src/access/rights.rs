@@ -52,7 +52,7 @@ impl Column for AccessLevel {
 }
 
 /// Which documents a user may read.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Clearance {
     #[serde(rename = "access_level")]
     pub level: AccessLevel,
@@ -63,6 +63,17 @@ pub struct Clearance {
 impl Clearance {
     pub fn allows(&self, level: AccessLevel, category: Option<&str>) -> bool {
         level <= self.level && self.category_names().is_none_or(|mut names| names.any(|name| Some(name) == category))
+    }
+
+    /// Whether this reaches every document that `other` does.
+    pub fn includes(&self, other: &Self) -> bool {
+        other.level <= self.level && self.includes_categories_of(other)
+    }
+
+    fn includes_categories_of(&self, other: &Self) -> bool {
+        self.categories
+            .as_ref()
+            .is_none_or(|ours| other.categories.as_ref().is_some_and(|theirs| theirs.is_subset(ours)))
     }
 
     pub fn category_names(&self) -> Option<impl Iterator<Item = &str>> {
@@ -98,10 +109,9 @@ impl Rights {
         if other.clearance.level > self.clearance.level {
             return lacking(format!("the access level {}", other.clearance.level));
         }
-        match (&self.clearance.categories, &other.clearance.categories) {
-            (Some(_), None) => lacking("every category".into()),
-            (Some(ours), Some(theirs)) if !theirs.is_subset(ours) => lacking("all of those categories".into()),
-            _ => Ok(()),
+        if !self.clearance.includes_categories_of(&other.clearance) {
+            return lacking("every category that it reaches".into());
         }
+        Ok(())
     }
 }

@@ -11,12 +11,14 @@ use serde_json::{Map, Value};
 pub use chain::append_all;
 pub use read::{of_request, routes};
 
+use crate::access::Clearance;
 use crate::pii;
 use crate::store::{Id, StoreError, TenantDb, TenantTx, text_column};
 
 /// Of each text in a record, such as a prompt or a reply.
 pub const MAX_TEXT_BYTES: usize = 4096;
 const DETAILS: &str = "sealed_details";
+const CLEARANCE: &str = "clearance";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, strum::IntoStaticStr, strum::EnumString)]
 #[serde(rename_all = "lowercase")]
@@ -61,6 +63,12 @@ impl Event {
         pii::redact_json(&mut detail, MAX_TEXT_BYTES);
         self.details.insert(name.to_owned(), detail);
         self
+    }
+
+    /// Marks the record as made by someone with this clearance. Its `input`, `output` and `title` can quote
+    /// any document that they could read, so they are shown only to a reader who could too.
+    pub fn quoting_within(self, clearance: &Clearance) -> Self {
+        self.with(CLEARANCE, clearance)
     }
 
     /// Encrypts the details ahead of the transaction, which other writers wait for.

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::chain::{self, Verdict};
-use super::{ActorType, DETAILS};
-use crate::access::{Permit, can};
+use super::{ActorType, CLEARANCE, DETAILS};
+use crate::access::{Clearance, Permit, can};
 use crate::error::ApiError;
 use crate::store::{Id, List, Page, Row, StoreError, TenantDb, Timestamp};
 use crate::wire::{Params, PathId};
@@ -27,6 +27,20 @@ pub struct Record {
 }
 
 impl Record {
+    fn read_as(permit: &Permit<can::ViewAudit>, row: &Row) -> Result<Self, StoreError> {
+        let mut record = Self::read(permit.db(), row)?;
+        let within_reach =
+            |author: Value| Clearance::deserialize(author).is_ok_and(|author| permit.clearance().includes(&author));
+        if !record.details.shift_remove(CLEARANCE).is_none_or(within_reach) {
+            record.details.retain(|name, _| !["input", "output"].contains(&name.as_str()));
+            for side in ["before", "after"] {
+                record.details.get_mut(side).and_then(Value::as_object_mut).map(|fields| fields.shift_remove("title"));
+            }
+            record.details.insert("content_withheld".into(), true.into());
+        }
+        Ok(record)
+    }
+
     fn read(db: &TenantDb, row: &Row) -> Result<Self, StoreError> {
         let entity_id = row.get("entity_id")?;
         let details = serde_json::from_str(&db.open(row, DETAILS, entity_id)?);
@@ -70,20 +84,20 @@ async fn list(
     Params(filter): Params<Filter>,
     page: Page,
 ) -> Result<Json<List<Record>>, ApiError> {
-    let db = permit.db();
-    let query = db
+    let query = permit
+        .db()
         .query("SELECT * FROM audit_logs WHERE tenant_id = $1")
         .and("action =", filter.action)
         .and("user_id =", filter.user_id)
         .and("entity_type =", filter.entity_type)
         .and("entity_id =", filter.entity_id);
-    Ok(Json(query.page("id", page).await?.try_map(|row| Record::read(db, row))?))
+    Ok(Json(query.page("id", page).await?.try_map(|row| Record::read_as(&permit, row))?))
 }
 
 async fn read(permit: Permit<can::ViewAudit>, PathId(id): PathId) -> Result<Json<Record>, ApiError> {
     let row =
         permit.db().query("SELECT * FROM audit_logs WHERE tenant_id = $1 AND id = $2").bind(id).optional().await?;
-    Ok(Json(Record::read(permit.db(), &row.ok_or_else(|| ApiError::not_found("audit record"))?)?))
+    Ok(Json(Record::read_as(&permit, &row.ok_or_else(|| ApiError::not_found("audit record"))?)?))
 }
 
 async fn verify(permit: Permit<can::ViewAudit>) -> Result<Json<Verdict>, ApiError> {

@@ -1,6 +1,5 @@
 //! `portaria serve`
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -8,18 +7,17 @@ use std::sync::atomic::Ordering;
 use anyhow::{Context, Result};
 use clap::Args;
 use secrecy::ExposeSecret;
-use tokio::net::{TcpListener, TcpSocket};
+
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{Installation, banner, open_store};
 use crate::access::{Authenticator, Operator};
-use crate::http::App;
+use crate::http::{App, listen};
 use crate::providers::Providers;
 use crate::store::{DataDir, Store};
 use crate::{knowledge, tenants};
 
 const SHORTEST_SOUND_KEY: usize = 24;
-const LISTEN_BACKLOG: u32 = 4096;
 
 #[derive(Args)]
 pub struct Options {
@@ -79,21 +77,17 @@ pub async fn run(options: Options) -> Result<()> {
             () = finish_starting => {}
         }
     };
-    app.serve(listener, stop, config.server.shutdown_seconds.get()).await
-}
-
-async fn listen(address: &str) -> Result<TcpListener> {
-    let mut addresses: Vec<SocketAddr> = tokio::net::lookup_host(address).await?.collect();
-    addresses.sort_by_key(SocketAddr::is_ipv6);
-    let address = *addresses.first().context("the name has no address")?;
-    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    Ok(socket.listen(LISTEN_BACKLOG)?)
+    app.serve(listener, stop, config.server.shutdown_seconds.get()).await;
+    Ok(())
 }
 
 /// Returns the text of the first document, once all of them can be searched.
-async fn load(app: &App, store: &Store, authenticator: &Authenticator, files: &[PathBuf]) -> Result<Option<String>> {
+async fn load(
+    app: &App,
+    store: &Store,
+    authenticator: &Authenticator,
+    files: &[knowledge::File],
+) -> Result<Option<String>> {
     let tenant = tenants::default_id(store).await?.context("there is no default tenant")?;
     let caller = authenticator.on_behalf_of_owner(&Operator::at_the_console(), tenant).await?;
     let loaded = app.knowledge.load_files(&caller, files).await;

@@ -9,8 +9,9 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::grounding::{self, Citation};
-use super::prompt_size::Sample;
+use super::prompt_size::{PromptSize, Sample};
 use super::request::ChatRequest;
+use crate::access::{Caller, Clearance};
 use crate::audit::Event;
 use crate::error::ApiError;
 use crate::knowledge::Passage;
@@ -21,6 +22,7 @@ use crate::tasks::Tasks;
 
 /// What the audit record and the receipt will say of a request.
 pub struct Trace {
+    clearance: Clearance,
     input: Sample,
     step_started: Instant,
     step_micros: IndexMap<&'static str, u64>,
@@ -30,10 +32,11 @@ pub struct Trace {
 }
 
 impl Trace {
-    pub fn start(request: &ChatRequest) -> Self {
+    pub fn start(caller: &Caller, request: &ChatRequest) -> Self {
         let mut input = Sample::default();
         input.push(&request.last_message_text());
         Self {
+            clearance: caller.clearance().clone(),
             input,
             step_started: Instant::now(),
             step_micros: IndexMap::new(),
@@ -52,6 +55,7 @@ impl Trace {
         let action = if self.citations.is_some() { "rag.query" } else { "chat.completion" };
         reservation.settle(outcome, action, |event| {
             let event = event
+                .quoting_within(&self.clearance)
                 .with("input", self.input.start())
                 .with("output", output)
                 .with("masked", self.masked)
@@ -79,6 +83,8 @@ pub struct Progress {
     pub output: Sample,
     pub tool_calls: u64,
     usage: Option<CompletionUsage>,
+    /// How much output there was when the usage came. Some servers report usage along the way.
+    output_at_usage: u64,
 }
 
 impl Progress {
@@ -89,6 +95,7 @@ impl Progress {
         else {
             return;
         };
+        self.output_at_usage = self.output.bytes();
         self.usage = Some(CompletionUsage {
             prompt_tokens,
             completion_tokens,
@@ -120,13 +127,13 @@ pub struct Call {
 struct Open {
     reservation: Reservation,
     trace: Trace,
-    prompt: Sample,
+    prompt: PromptSize,
     tokenizer: Tokenizer,
     tasks: Tasks,
 }
 
 impl Call {
-    pub fn new(reservation: Reservation, trace: Trace, prompt: Sample, route: &Route, tasks: Tasks) -> Self {
+    pub fn new(reservation: Reservation, trace: Trace, prompt: PromptSize, route: &Route, tasks: Tasks) -> Self {
         let tokenizer = ModelFacts::of(&route.model).map(|facts| facts.tokenizer).unwrap_or_default();
         Self {
             progress: Progress::default(),
@@ -161,21 +168,26 @@ impl Call {
             let (Open { reservation, mut trace, prompt, tokenizer, tasks }, progress) =
                 (*open, std::mem::take(&mut self.progress));
             trace.step("call");
-            match progress.reported().or((!may_have_cost).then(Charge::default)) {
+            let is_final = |_: &Charge| progress.output_at_usage == progress.output.bytes();
+            match progress.reported().filter(is_final).or((!may_have_cost).then(Charge::default)) {
                 Some(charge) => {
                     queued = Some(trace.settle(reservation, Outcome { charge, error_code }, progress.output.start()))
                 }
                 None => {
                     let count = move || {
-                        let (input_tokens, output_tokens) =
-                            (prompt.tokens(tokenizer), progress.output.tokens(tokenizer));
+                        let known = progress.reported().unwrap_or_default();
                         let charge = Charge {
-                            input_tokens,
-                            output_tokens,
+                            input_tokens: if known.input_tokens > 0 {
+                                known.input_tokens
+                            } else {
+                                prompt.estimate(tokenizer)
+                            },
+                            output_tokens: known.output_tokens.max(progress.output.tokens(tokenizer)),
                             tool_calls: progress.tool_calls,
                             estimated: true,
-                            ..Charge::default()
+                            ..known
                         };
+                        let charge = reservation.confine(charge);
                         trace.settle(reservation, Outcome { charge, error_code }, progress.output.start())
                     };
                     counting = Some(tasks.spawn_blocking(count));

@@ -31,7 +31,7 @@ const RUNNER_UP_SHARE: f32 = 0.6;
 impl Gateway {
     /// Takes no tokens, but is admitted, recorded and audited like any call.
     pub(super) async fn quote(&self, caller: &Caller, request: ChatRequest) -> Result<Response, ApiError> {
-        let mut trace = Trace::start(&request);
+        let mut trace = Trace::start(caller, &request);
         let permit = caller.permit::<can::Query>()?;
         let language = Language::of(&request.question()?);
         let admitted = self.ledger.admit(caller).await?;

@@ -41,7 +41,7 @@ impl Gateway {
         if request.model == extractive::MODEL {
             return Box::pin(self.quote(caller, request)).await;
         }
-        let mut trace = Trace::start(&request);
+        let mut trace = Trace::start(caller, &request);
 
         let route = self.providers.route(&caller.permit::<can::CallModels>()?, &request.model).await?;
         let searcher = request.retrieval.is_some().then(|| caller.permit::<can::Query>()).transpose()?;
@@ -53,7 +53,11 @@ impl Gateway {
             trace.step("retrieve");
         }
 
-        let (mut masked, placeholders) = pii::mask(request.take_body_for(&route.model));
+        let body = request.take_body_for(&route.model);
+        let (mut masked, placeholders) = match request::is_large(&body) {
+            true => tokio::task::spawn_blocking(|| pii::mask(body)).await.map_err(ApiError::internal)?,
+            false => pii::mask(body),
+        };
         trace.masked = placeholders.counts().clone();
         trace.step("mask");
 
@@ -62,7 +66,7 @@ impl Gateway {
         trace.step("reserve");
 
         // From here on, dropping `call` settles it: a client that hangs up is still charged.
-        let call = Call::new(reservation, trace, size.into_sample(), &route, self.tasks.clone());
+        let call = Call::new(reservation, trace, size, &route, self.tasks.clone());
         let mut response = match route.upstream.chat(&masked).await {
             Err(error) => Err(call.fail(error).await),
             Ok(answer) if request.stream => stream::relay(answer, call, placeholders, &request, route.upstream).await,

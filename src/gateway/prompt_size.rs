@@ -8,6 +8,8 @@ use crate::providers::Tokenizer;
 /// The dearest image there is: gpt-4o-mini charges 2,833 tokens, and 5,667 for each of up to eight tiles.
 const IMAGE_TOKENS: u64 = 48_169;
 const LOW_DETAIL_IMAGE_TOKENS: u64 = 2_833;
+/// For estimates: a photograph on gpt-4o.
+const TYPICAL_ATTACHMENT_TOKENS: u64 = 1_105;
 /// For the marks that a chat template puts around each value.
 const TOKENS_PER_VALUE: u64 = 2;
 /// For the preamble that the templates of open models add, which is longer with tools.
@@ -35,86 +37,114 @@ impl Sample {
         &self.start
     }
 
-    /// Blocks.
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Blocks. Counts the start, and reckons the rest by its length.
     pub fn tokens(&self, tokenizer: Tokenizer) -> u64 {
-        (tokenizer.count(&self.start) * self.bytes).div_ceil(self.start.len().max(1) as u64)
+        tokenizer.count(&self.start) + (self.bytes - self.start.len() as u64).div_ceil(BYTES_PER_TOKEN)
     }
 }
 
-#[derive(Default)]
 pub struct PromptSize {
     text: Sample,
-    /// Tokens that are not in the text: markup and media.
-    overhead: u64,
+    extras: Extras,
     preamble: u64,
+}
+
+/// What a prompt holds besides text.
+#[derive(Default)]
+struct Extras {
+    most_tokens: u64,
+    attachments: u64,
+    /// A file or recording that is kept at the provider, so its size cannot be known.
+    has_reference: bool,
 }
 
 impl PromptSize {
     pub fn of(body: &Masked) -> Self {
         let (mut text, fields) = (Sample::default(), body.fields());
-        let overhead = walk_prompt(fields, &mut |piece| text.push(piece));
+        let extras = Extras::of(fields, &mut |piece| text.push(piece));
         let has_tools = fields.contains_key("tools") || fields.contains_key("functions");
-        Self { text, overhead, preamble: if has_tools { TOOLS_PREAMBLE_TOKENS } else { PREAMBLE_TOKENS } }
+        Self { text, extras, preamble: if has_tools { TOOLS_PREAMBLE_TOKENS } else { PREAMBLE_TOKENS } }
+    }
+
+    pub fn has_reference(&self) -> bool {
+        self.extras.has_reference
     }
 
     /// Holds for any tokenizer, since a token is at least a byte.
     pub fn byte_bound(&self) -> u64 {
-        self.text.bytes + self.overhead + self.preamble
-    }
-
-    pub fn rough_estimate(&self) -> u64 {
-        self.text.bytes.div_ceil(BYTES_PER_TOKEN)
+        self.text.bytes + self.extras.most_tokens + self.preamble
     }
 
     /// A tighter bound, for a model whose tokenizer we have.
     pub async fn counted_bound(body: &Masked, tokenizer: Tokenizer) -> Result<u64, tokio::task::JoinError> {
         let mut pieces = Vec::new();
-        let overhead = walk_prompt(body.fields(), &mut |piece| pieces.push(piece.to_owned()));
-        tokio::task::spawn_blocking(move || overhead + pieces.iter().map(|piece| tokenizer.count(piece)).sum::<u64>())
-            .await
+        let extras = Extras::of(body.fields(), &mut |piece| pieces.push(piece.to_owned()));
+        tokio::task::spawn_blocking(move || {
+            extras.most_tokens + pieces.iter().map(|piece| tokenizer.count(piece)).sum::<u64>()
+        })
+        .await
     }
 
-    pub fn into_sample(self) -> Sample {
-        self.text
+    pub fn rough_estimate(&self) -> u64 {
+        self.text.bytes.div_ceil(BYTES_PER_TOKEN) + self.extras.attachments * TYPICAL_ATTACHMENT_TOKENS
+    }
+
+    /// Blocks.
+    pub fn estimate(&self, tokenizer: Tokenizer) -> u64 {
+        self.text.tokens(tokenizer) + self.extras.attachments * TYPICAL_ATTACHMENT_TOKENS
     }
 }
 
-/// Any field may reach the model, except the plain settings.
-fn walk_prompt(fields: &Map<String, Value>, on_text: &mut impl FnMut(&str)) -> u64 {
-    let is_setting = |name: &str, value: &Value| {
-        value.is_number() || value.is_boolean() || matches!(name, "model" | "stream_options" | "user" | "metadata")
-    };
-    fields.iter().filter(|(name, value)| !is_setting(name, value)).map(|(_, value)| walk(value, on_text)).sum()
-}
-
-/// Passes each text on, and returns the tokens that the value may take beyond its texts.
-fn walk(value: &Value, on_text: &mut impl FnMut(&str)) -> u64 {
-    let inner = match value {
-        Value::String(text) => {
-            on_text(text);
-            0
+impl Extras {
+    /// Any field may reach the model, except the plain settings.
+    fn of(fields: &Map<String, Value>, on_text: &mut impl FnMut(&str)) -> Self {
+        let mut extras = Self::default();
+        for (name, value) in fields {
+            if !(value.is_number()
+                || value.is_boolean()
+                || matches!(name.as_str(), "model" | "stream_options" | "user" | "metadata"))
+            {
+                extras.walk(value, on_text);
+            }
         }
-        Value::Array(items) => items.iter().map(|item| walk(item, on_text)).sum(),
-        Value::Object(fields) => {
-            let field =
-                |(name, value): (&String, &Value)| match (name.as_str(), fields.get("type").and_then(Value::as_str)) {
-                    ("image_url", Some("image_url")) => {
-                        if value["detail"] == "low" {
-                            LOW_DETAIL_IMAGE_TOKENS
-                        } else {
-                            IMAGE_TOKENS
+        extras
+    }
+
+    fn walk(&mut self, value: &Value, on_text: &mut impl FnMut(&str)) {
+        self.most_tokens += TOKENS_PER_VALUE;
+        match value {
+            Value::String(text) => on_text(text),
+            Value::Array(items) => items.iter().for_each(|item| self.walk(item, on_text)),
+            Value::Object(fields) => {
+                let kind = fields.get("type").and_then(Value::as_str);
+                for (name, value) in fields {
+                    match name.as_str() {
+                        "image_url" | "input_audio" | "file" if kind == Some(name) => self.attach(name, value),
+                        "audio" if value["id"].is_string() => self.attach(name, value),
+                        "role" | "content" => self.walk(value, on_text),
+                        _ => {
+                            on_text(name);
+                            self.walk(value, on_text);
                         }
                     }
-                    ("role" | "content", _) => walk(value, on_text),
-                    _ => {
-                        on_text(name);
-                        walk(value, on_text)
-                    }
-                };
-            fields.iter().map(field).sum()
+                }
+            }
+            Value::Number(number) => self.most_tokens += number.to_string().len() as u64,
+            Value::Bool(_) | Value::Null => {}
         }
-        Value::Number(number) => number.to_string().len() as u64,
-        Value::Bool(_) | Value::Null => 0,
-    };
-    TOKENS_PER_VALUE + inner
+    }
+
+    fn attach(&mut self, kind: &str, attachment: &Value) {
+        let inline = attachment["data"].as_str().or(attachment["file_data"].as_str());
+        self.attachments += 1;
+        self.has_reference |= kind != "image_url" && (inline.is_none() || !attachment["file_id"].is_null());
+        self.most_tokens += match kind {
+            "image_url" if attachment["detail"] == "low" => LOW_DETAIL_IMAGE_TOKENS,
+            _ => IMAGE_TOKENS.max(inline.map_or(0, str::len) as u64),
+        };
+    }
 }

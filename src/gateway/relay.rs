@@ -23,6 +23,7 @@ struct Chunk<'a> {
     choices: Option<Vec<Choice<'a>>>,
     usage: Option<Value>,
     error: Option<Value>,
+    message: Option<Value>,
 }
 
 #[derive(Deserialize)]
@@ -123,6 +124,7 @@ pub struct Relay {
     placeholders: Placeholders,
     content_syntax: Syntax,
     wants_usage_chunk: bool,
+    choices: u64,
     /// Goes on the first chunk that has a choice.
     extension: Option<Value>,
     upstream: Arc<Upstream>,
@@ -145,6 +147,7 @@ impl Relay {
             placeholders,
             content_syntax: request.content_syntax,
             wants_usage_chunk: request.wants_usage_chunk,
+            choices: request.choices,
             extension,
             upstream,
             restorers: BTreeMap::new(),
@@ -157,6 +160,11 @@ impl Relay {
 
     pub fn saw_done(&self) -> bool {
         self.saw_done
+    }
+
+    /// Whether all that can still come is the usage.
+    pub fn awaits_usage(&self) -> bool {
+        self.finished.len() as u64 >= self.choices && self.check_finished().is_ok()
     }
 
     /// Without `[DONE]`, an answer is whole only if every choice gave a finish reason.
@@ -173,10 +181,15 @@ impl Relay {
         let garbled = || ProviderError::Garbled("an event is not a chunk".into());
         let text = std::str::from_utf8(data).map_err(|_| garbled())?;
         let chunk: Chunk<'_> = serde_json::from_str(text).ok().filter(|_| text.starts_with('{')).ok_or_else(garbled)?;
+        let (mut edits, mut released) = (Vec::new(), Vec::new());
+        for (place, choice) in chunk.choices.iter().flatten().enumerate() {
+            self.restore_choice(place, choice, progress, &mut edits, &mut released);
+        }
         if let Some(usage) = &chunk.usage {
             progress.note_usage(usage);
         }
-        if let Some(error) = &chunk.error {
+        // Some servers send the error object bare.
+        if let Some(error) = chunk.error.as_ref().or(chunk.message.as_ref().filter(|_| chunk.choices.is_none())) {
             return Err(ProviderError::Reported(self.upstream.describe(error)));
         }
         let (choices, hide_usage) =
@@ -191,10 +204,6 @@ impl Relay {
             self.first_chunk = data.to_vec();
         }
 
-        let (mut edits, mut released) = (Vec::new(), Vec::new());
-        for (place, choice) in choices.iter().enumerate() {
-            self.restore_choice(place, choice, progress, &mut edits, &mut released);
-        }
         if edits.is_empty() && released.is_empty() && !hide_usage && self.extension.is_none() {
             write_raw(out, data);
             return Ok(());

@@ -50,8 +50,8 @@ impl Restoration<'_> {
     fn apply(&mut self, body: Bytes, extension: Option<Value>, upstream: &Upstream) -> Result<Bytes, ProviderError> {
         let mut completion: Value =
             serde_json::from_slice(&body).map_err(|_| ProviderError::Garbled("it is not JSON".into()))?;
-        self.progress.note_usage(&completion["usage"]);
         if !completion["error"].is_null() {
+            self.progress.note_usage(&completion["usage"]);
             return Err(ProviderError::Reported(upstream.describe(&completion["error"])));
         }
         let choices = completion.get_mut("choices").and_then(Value::as_array_mut);
@@ -60,6 +60,7 @@ impl Restoration<'_> {
             self.progress.tool_calls += message["tool_calls"].as_array().map_or(0, Vec::len) as u64;
             self.visit("message", message);
         }
+        self.progress.note_usage(&completion["usage"]);
         if let Some(extension) = extension {
             completion["portaria"] = extension;
             self.changed = true;

@@ -107,7 +107,9 @@ async fn search(
     gateway.ledger.admit(&permit).await?;
     let search = Search { query: &request.query, top_k, category: request.category.as_ref().map(Label::as_str) };
     let passages = gateway.knowledge.search(&permit, search).await?.passages;
-    let event = Event::new(permit.actor(), "rag.query", "search", permit.request_id()).with("input", &request.query);
+    let event = Event::new(permit.actor(), "rag.query", "search", permit.request_id())
+        .quoting_within(permit.clearance())
+        .with("input", &request.query);
     call::with_passages(event, passages.iter()).commit_with(permit.db().begin().await?).await?;
     Ok(Json(SearchResults { passages: List::whole(passages), warning: gateway.knowledge.warning() }))
 }

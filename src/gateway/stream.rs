@@ -9,6 +9,7 @@ use axum::body::Body;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use tokio::time::timeout;
 
 use super::call::Call;
 use super::relay::{DONE, Relay, write_json};
@@ -19,6 +20,7 @@ use crate::providers::{EventSplitter, ProviderError, Upstream};
 
 /// A connection can be used again only if its body was read to the end.
 const WAIT_FOR_END_OF_BODY: Duration = Duration::from_millis(100);
+const WAIT_FOR_USAGE: Duration = Duration::from_secs(1);
 
 pub fn response(body: Body) -> Response {
     // The last one tells nginx not to hold the stream back.
@@ -42,7 +44,7 @@ pub async fn relay(
         return Err(call.fail(ProviderError::Garbled("it is not an event stream".into())).await);
     }
     let relay = Relay::new(placeholders, request, call.extension(), upstream);
-    let pump = Box::new(Pump { answer, splitter: EventSplitter::default(), relay, call: Some(call), ending: None });
+    let pump = Box::new(Pump { answer, splitter: EventSplitter::default(), relay, call: Some(call) });
     let events =
         futures_util::stream::unfold(pump, |mut pump| async { Some((Ok::<_, Infallible>(pump.next().await?), pump)) });
     Ok(response(Body::from_stream(events)))
@@ -52,56 +54,53 @@ struct Pump {
     answer: reqwest::Response,
     splitter: EventSplitter,
     relay: Relay,
+    /// `None` once it is settled.
     call: Option<Call>,
-    ending: Option<Result<(), ProviderError>>,
 }
 
 impl Pump {
     async fn next(&mut self) -> Option<Bytes> {
-        while self.ending.is_none()
-            && let Some(call) = &mut self.call
-        {
-            let arrived = Upstream::next_bytes(&mut self.answer).await;
-            let mut out = Vec::with_capacity(arrived.as_ref().ok().and_then(Option::as_ref).map_or(0, Bytes::len));
-            let mut on_event = |data: &[u8]| self.relay.on_event(data, &mut call.progress, &mut out);
-            self.ending = match arrived {
-                Ok(Some(bytes)) => {
-                    self.splitter.push(&bytes, &mut on_event).err().map(Err).or(self.relay.saw_done().then_some(Ok(())))
-                }
-                Ok(None) => {
-                    let last_event = self.splitter.finish(&mut on_event);
-                    // An event that does not parse here is one that was cut short.
-                    Some(
-                        last_event
-                            .or_else(
-                                |error| if matches!(error, ProviderError::Garbled(_)) { Ok(()) } else { Err(error) },
-                            )
-                            .and(self.relay.check_finished()),
-                    )
-                }
-                Err(error) => Some(self.relay.check_finished().or(Err(error))),
-            };
-            if self.ending.is_some() {
-                self.relay.release_all(&mut out);
-            }
-            if !out.is_empty() {
-                return Some(out.into());
-            }
-        }
-        let Some((call, ending)) = self.call.take().zip(self.ending.take()) else {
+        let Some(call) = &mut self.call else {
             if self.relay.saw_done() {
-                let _ = tokio::time::timeout(WAIT_FOR_END_OF_BODY, Upstream::next_bytes(&mut self.answer)).await;
+                let _ = timeout(WAIT_FOR_END_OF_BODY, Upstream::next_bytes(&mut self.answer)).await;
             }
             return None;
         };
-        // Settled before the last event, so a client that has its answer finds it in the ledger.
         let mut out = Vec::new();
-        match ending {
-            Ok(()) => {
+        let ending = loop {
+            let arriving = Upstream::next_bytes(&mut self.answer);
+            let arrived = match (out.is_empty(), self.relay.awaits_usage()) {
+                (true, _) => arriving.await,
+                (false, false) => return Some(out.into()),
+                // Many clients hang up on the finish reason, so it waits for the usage that follows it.
+                (false, true) => match timeout(WAIT_FOR_USAGE, arriving).await {
+                    Ok(arrived) => arrived,
+                    Err(_) => return Some(out.into()),
+                },
+            };
+            out.reserve(arrived.iter().flatten().map(Bytes::len).sum());
+            let mut on_event = |data: &[u8]| self.relay.on_event(data, &mut call.progress, &mut out);
+            match arrived {
+                Ok(Some(bytes)) => match self.splitter.push(&bytes, &mut on_event) {
+                    Ok(()) if !self.relay.saw_done() => {}
+                    ending => break ending,
+                },
+                Ok(None) => match self.splitter.finish(&mut on_event) {
+                    // An event that does not parse here is one that was cut short.
+                    Ok(()) | Err(ProviderError::Garbled(_)) => break self.relay.check_finished(),
+                    failure => break failure,
+                },
+                Err(error) => break self.relay.check_finished().or(Err(error)),
+            }
+        };
+        self.relay.release_all(&mut out);
+        // Settled before the last events, so a client that has its answer finds it in the ledger.
+        match (self.call.take()?, ending) {
+            (call, Ok(())) => {
                 call.succeed().await;
                 out.extend_from_slice(DONE);
             }
-            Err(error) => write_json(&mut out, &call.fail(error).await.body()),
+            (call, Err(error)) => write_json(&mut out, &call.fail(error).await.body()),
         }
         Some(out.into())
     }

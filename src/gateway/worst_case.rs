@@ -5,7 +5,7 @@ use super::prompt_size::PromptSize;
 use super::request::ChatRequest;
 use crate::access::Caller;
 use crate::error::ApiError;
-use crate::ledger::{Admitted, Demand, Hold, LedgerError, OutputDemand, Reservation};
+use crate::ledger::{Admitted, Demand, Hold, LedgerError, Mode, OutputDemand, Reservation};
 use crate::pii::{self, Masked};
 use crate::providers::{ModelFacts, Route};
 
@@ -23,6 +23,12 @@ impl Gateway {
         size: &PromptSize,
         body: &mut Masked,
     ) -> Result<(Reservation, Option<u64>), ApiError> {
+        // Its size is unknown, and on a managed key the id would resolve in an account that all tenants share.
+        if size.has_reference() && (admitted.has_quota() || route.upstream.mode == Mode::Managed) {
+            return Err(ApiError::invalid(
+                "a file or audio given by its id works only on the tenant's own key with no quota; send its content",
+            ));
+        }
         let facts = ModelFacts::of(&route.model);
         let output = match request.max_output {
             Some(tokens) => OutputDemand::Exactly(tokens),
@@ -49,7 +55,10 @@ impl Gateway {
         let needs_cap = admitted.has_quota()
             && request.max_output.is_none()
             && facts.is_none_or(|facts| granted < facts.max_output);
-        if needs_cap {
+        // An unknown server may ignore the other name for the limit.
+        if needs_cap || (admitted.has_quota() && facts.is_none()) {
+            body.remove("max_tokens");
+            body.remove("max_completion_tokens");
             body.set_number(ModelFacts::output_limit_field(&route.model), granted);
         }
         Ok((reservation, needs_cap.then_some(granted)))

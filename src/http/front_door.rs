@@ -1,11 +1,11 @@
 //! What happens to every request before its route: an id, a size limit and authentication.
 
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
 use axum::body::Body;
-use axum::extract::{ConnectInfo, MatchedPath, Request, State};
+use axum::extract::{MatchedPath, Request, State};
 use axum::http::HeaderValue;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
@@ -55,7 +55,7 @@ impl FrontDoor {
 }
 
 pub async fn admit(State(door): State<Arc<FrontDoor>>, request: Request, next: Next) -> Response {
-    let ip = request.extensions().get::<ConnectInfo<SocketAddr>>().map(|peer| peer.ip());
+    let ip = request.extensions().get::<IpAddr>().copied();
     let (origin, started) = (Origin { request_id: Id::new(), ip }, Instant::now());
     // The pattern and not the path, which is the client's text.
     let (method, route) = (request.method().clone(), request.extensions().get::<MatchedPath>().cloned());

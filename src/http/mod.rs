@@ -1,10 +1,10 @@
 //! Puts the services together and serves them.
 
 mod body;
+mod connections;
 mod front_door;
 mod health;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
@@ -12,9 +12,10 @@ use std::time::Duration;
 use anyhow::Result;
 use axum::extract::DefaultBodyLimit;
 use axum::http::{Method, StatusCode, Uri};
-use axum::serve::ListenerExt;
+
 use axum::{Router, middleware};
 use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
 
 use crate::access::{self, Authenticator};
 use crate::config::Config;
@@ -27,6 +28,7 @@ use crate::store::{Blobs, DataDir, Store};
 use crate::tasks::Tasks;
 use crate::tenants::{self, Tenants};
 use crate::{audit, privacy};
+pub use connections::listen;
 use front_door::FrontDoor;
 
 const WAIT_FOR_BACKGROUND_WORK: Duration = Duration::from_secs(10);
@@ -89,30 +91,24 @@ impl App {
         Ok(Self { tenants, knowledge, ready, router, store, tasks, ledger_writer })
     }
 
-    /// After `stop`, calls in flight get `patience` to end. One that does not is settled at the next start.
-    pub async fn serve(&self, listener: TcpListener, stop: impl Future<Output = ()>, patience: Duration) -> Result<()> {
-        let listener = listener.tap_io(|connection| drop(connection.set_nodelay(true)));
-        let closing = tokio_util::sync::CancellationToken::new();
-        let service = self.router.clone().into_make_service_with_connect_info::<SocketAddr>();
-        let server = axum::serve(listener, service).with_graceful_shutdown(closing.clone().cancelled_owned());
-        let deadline = async {
-            stop.await;
-            tracing::info!("shutting down");
-            closing.cancel();
-            tokio::time::sleep(patience).await;
-        };
+    /// After `stop`, calls in flight get `patience` to end. The rest are cut off, and charged for what they got.
+    pub async fn serve(&self, listener: TcpListener, stop: impl Future<Output = ()>, patience: Duration) {
+        let (clients, closing) = (Tasks::default(), CancellationToken::new());
         tokio::select! {
-            served = server => served?,
-            () = deadline => tracing::warn!("cutting off the calls that are still in flight"),
+            () = connections::accept(listener, &self.router, &clients, &closing) => {}
+            () = stop => tracing::info!("shutting down"),
         }
-        for tasks in [&self.tasks, &self.ledger_writer] {
+        closing.cancel();
+        if !clients.finish(patience).await {
+            tracing::warn!("cutting off the calls that are still in flight");
+        }
+        for tasks in [&clients, &self.tasks, &self.ledger_writer] {
             tasks.stop();
             if !tasks.finish(WAIT_FOR_BACKGROUND_WORK).await {
                 tracing::warn!("leaving background work unfinished; the next start resumes it");
             }
         }
         let _ = tokio::time::timeout(WAIT_FOR_BACKGROUND_WORK, self.store.across_tenants().close()).await;
-        Ok(())
     }
 }
 

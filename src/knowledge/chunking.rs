@@ -68,6 +68,7 @@ mod tests {
         Extracted {
             format: Format::Text,
             pages: None,
+            warning: None,
             sections: vec![Section { page: None, heading: None, range: 0..text.len() }],
             text,
         }

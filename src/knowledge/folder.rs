@@ -13,6 +13,12 @@ use crate::store::{Id, sha256};
 /// A folder also holds keys, settings and code that nobody meant to publish, so only these are taken.
 const EXTENSIONS: [&str; 4] = ["txt", "md", "markdown", "pdf"];
 
+pub struct File {
+    path: PathBuf,
+    /// Within the folder, so that the folder can move.
+    name: String,
+}
+
 #[derive(Default)]
 pub struct Loaded {
     pub added: usize,
@@ -22,13 +28,13 @@ pub struct Loaded {
 }
 
 /// The documents under `folder`, in name order, without hidden files or the lock files of editors.
-pub fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
+pub fn files_in(folder: &Path) -> Result<Vec<File>> {
     let root = folder.canonicalize().with_context(|| format!("cannot open the folder {}", folder.display()))?;
     let is_hidden =
         |entry: &walkdir::DirEntry| entry.depth() > 0 && entry.file_name().to_string_lossy().starts_with(['.', '~']);
     let (mut files, mut others) = (Vec::new(), 0);
     for entry in
-        WalkDir::new(root).follow_links(true).sort_by_file_name().into_iter().filter_entry(|entry| !is_hidden(entry))
+        WalkDir::new(&root).follow_links(true).sort_by_file_name().into_iter().filter_entry(|entry| !is_hidden(entry))
     {
         match entry {
             Err(error) => tracing::warn!("skipped: {error}"),
@@ -38,7 +44,13 @@ pub fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
                     .iter()
                     .any(|known| entry.path().extension().is_some_and(|own| own.eq_ignore_ascii_case(known))) =>
             {
-                files.push(entry.into_path())
+                let within = entry
+                    .path()
+                    .strip_prefix(&root)
+                    .ok()
+                    .filter(|_| entry.depth() > 0)
+                    .unwrap_or(entry.file_name().as_ref());
+                files.push(File { name: within.to_string_lossy().into_owned(), path: entry.into_path() })
             }
             Ok(_) => others += 1,
         }
@@ -51,16 +63,16 @@ pub fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
 
 impl Knowledge {
     /// A file that is refused is logged with its cause and does not stop the rest.
-    pub async fn load_files(&self, caller: &Caller, files: &[PathBuf]) -> Loaded {
+    pub async fn load_files(&self, caller: &Caller, files: &[File]) -> Loaded {
         let mut loaded = Loaded::default();
-        for path in files {
-            match self.load_file(caller, path).await {
+        for file in files {
+            match self.load_file(caller, file).await {
                 Ok((id, is_new)) => {
                     *if is_new { &mut loaded.added } else { &mut loaded.unchanged } += 1;
                     loaded.first_document.get_or_insert(id);
                 }
                 Err(error) => {
-                    tracing::warn!("skipped {}: {error}", path.display());
+                    tracing::warn!("skipped {}: {error}", file.name);
                     loaded.refused += 1;
                 }
             }
@@ -68,21 +80,24 @@ impl Knowledge {
         loaded
     }
 
-    async fn load_file(&self, caller: &Caller, path: &Path) -> Result<(Id, bool)> {
+    async fn load_file(&self, caller: &Caller, File { path, name }: &File) -> Result<(Id, bool)> {
         self.extractor.check_size(tokio::fs::metadata(path).await?.len())?;
-        let (content, source) = (tokio::fs::read(path).await?, path.to_string_lossy().into_owned());
-        let previous = self.by_source(caller, &source).await?;
-        if let Some(previous) = previous.as_ref().filter(|previous| previous.checksum == hex::encode(sha256(&content)))
-        {
-            return Ok((previous.id, false));
-        }
+        let content = tokio::fs::read(path).await?;
+        let previous_version_id = match self.by_source(caller, name).await? {
+            Some((latest, checksum)) if checksum == hex::encode(sha256(&content)) => return Ok((latest, false)),
+            loaded => loaded.map(|(latest, _)| latest),
+        };
         let upload = Upload {
-            file_name: source.clone(),
+            file_name: name.clone(),
             content: content.into(),
-            previous_version_id: previous.map(|previous| previous.id),
-            source: Some(source),
+            previous_version_id,
+            source: Some(name.clone()),
             ..Upload::default()
         };
-        Ok((self.upload(&caller.permit()?, &caller.permit()?, upload).await?.id, true))
+        let document = self.upload(&caller.permit()?, &caller.permit()?, upload).await?;
+        if let Some(warning) = document.warning {
+            tracing::warn!("{name}: {warning}");
+        }
+        Ok((document.id, true))
     }
 }

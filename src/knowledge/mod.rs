@@ -16,7 +16,7 @@ use std::sync::Arc;
 use axum::Router;
 use axum::http::StatusCode;
 
-pub use folder::files_in;
+pub use folder::{File, files_in};
 pub use lexical::{Language, QueryWords};
 pub use search::{Found, MAX_TOP_K, Passage, Search};
 

@@ -56,8 +56,10 @@ struct Candidate {
 impl Knowledge {
     pub async fn search(&self, permit: &Permit<can::Query>, search: Search<'_>) -> Result<Found, KnowledgeError> {
         let query = both_ends(search.query);
-        let words = QueryWords::new(&query);
-        let Some(weights) = statistics::weigh(permit.db(), &words, permit.clearance().level).await? else {
+        let words = QueryWords::for_coverage(&query);
+        let Some(weights) =
+            statistics::weigh(permit.db(), &QueryWords::for_ranking(&query), permit.clearance().level).await?
+        else {
             return Ok(Found { passages: Vec::new(), words });
         };
         let vector = match self.embedder.if_at_hand().await {

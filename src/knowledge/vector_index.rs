@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::path::PathBuf;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 use qdrant_edge::{
@@ -24,12 +25,15 @@ use crate::store::Id;
 const DENSE: &str = "dense";
 const SPARSE: &str = "bm25";
 const IDENTITY_FILE: &str = "index.id";
+/// A write to the open segment takes time in proportion to that segment's size.
+const MOST_UNCOMPACTED_POINTS: usize = 20_000;
 
 pub struct VectorIndex {
     folder: PathBuf,
     shard: OnceLock<EdgeShard>,
     /// The engine's `flush` panics if it meets a write, and opening must happen once.
     exclusive: Mutex<()>,
+    written_since_compacting: AtomicUsize,
 }
 
 /// What every point of one document is filtered by.
@@ -66,7 +70,12 @@ impl Scope {
 
 impl VectorIndex {
     pub fn new(folder: PathBuf) -> Self {
-        Self { folder, shard: OnceLock::new(), exclusive: Mutex::new(()) }
+        Self {
+            folder,
+            shard: OnceLock::new(),
+            exclusive: Mutex::new(()),
+            written_since_compacting: AtomicUsize::new(0),
+        }
     }
 
     /// Tells this folder from one that was lost, or that belongs to another database.
@@ -84,6 +93,7 @@ impl VectorIndex {
     }
 
     pub fn upsert(&self, tags: &Tags, points: Vec<Point>) -> OperationResult<()> {
+        self.written_since_compacting.fetch_add(points.len(), Ordering::Relaxed);
         let payload = from_json::<qdrant_edge::Payload>(json!({
             "tenant": tags.tenant, "document": tags.document, "version": tags.version, "level": tags.level.rank(), "category": tags.category,
         }))?;
@@ -100,6 +110,7 @@ impl VectorIndex {
     }
 
     pub fn remove(&self, tags: &Tags) -> OperationResult<()> {
+        self.written_since_compacting.fetch_add(1, Ordering::Relaxed);
         self.write(PointOperations::DeletePointsByFilter(from_json(
             json!({"must": [is("tenant", tags.tenant), is("document", tags.document)]}),
         )?))
@@ -113,8 +124,13 @@ impl VectorIndex {
         Ok(())
     }
 
+    pub fn wants_compacting(&self, is_lull: bool) -> bool {
+        self.written_since_compacting.load(Ordering::Relaxed) > if is_lull { 0 } else { MOST_UNCOMPACTED_POINTS }
+    }
+
     /// Merges segments and drops deleted points. Searches go on meanwhile.
     pub fn compact(&self) -> OperationResult<()> {
+        self.written_since_compacting.store(0, Ordering::Relaxed);
         let shard = self.shard()?;
         let _exclusive = self.exclusive.lock();
         if shard.optimize()? {

@@ -97,13 +97,13 @@ async fn settle<'a>(
     let settled: Vec<_> = settlements.iter().filter(|settlement| open.remove(&settlement.hold.request_id)).collect();
 
     let sql = "INSERT INTO usage_events (request_id, tenant_id, user_id, key_id, provider, model, mode, input_tokens,
-        cached_input_tokens, output_tokens, tool_calls, estimated, error_code, created_at) VALUES {rows}";
+        cached_input_tokens, output_tokens, tool_calls, estimated, error_code, created_at, id) VALUES {rows}";
     let rows = settled.iter().map(|Settlement { hold, reserved, outcome, .. }| {
         let charge = outcome.charge;
         accounts.entry(hold.account()).or_default().settle(*reserved, charge.input_tokens, charge.output_tokens);
         let mut row = call_columns(hold);
         row.extend(args![charge.input_tokens, charge.cached_input_tokens, charge.output_tokens, charge.tool_calls]);
-        row.extend(args![charge.estimated, outcome.error_code, hold.created_at]);
+        row.extend(args![charge.estimated, outcome.error_code, hold.created_at, Id::new()]);
         row
     });
     tx.query(sql).bulk(rows.collect()).await?;

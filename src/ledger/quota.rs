@@ -5,6 +5,7 @@ use crate::store::Timestamp;
 
 /// A capped call gets half of what is left, so that it does not lock others out, but not less than this.
 const SMALLEST_SHARE: u64 = 256;
+const AMPLE_OUTPUT: u64 = 4096;
 
 /// The most that a call can cost.
 #[derive(Debug, Clone, Copy)]
@@ -65,13 +66,16 @@ impl Counters {
             if least.tokens > left {
                 return Err(LedgerError::QuotaTooSmall { needed: least.tokens, left, renews_on: renews_on() });
             }
-            if least.tokens > free {
+            let room_in = |tokens: u64| tokens.saturating_sub(demand.input) / demand.choices.max(1);
+            let share_of = |tokens: u64| (room_in(tokens) / 2).max(SMALLEST_SHARE).min(room_in(tokens));
+            let within_demand =
+                |output: u64| demand.grant(output.max(least.output_per_choice).min(most.output_per_choice));
+            // Waiting for other calls beats paying for a prompt whose answer they would cut to a stub.
+            let worthwhile = within_demand((share_of(left) / 4).min(AMPLE_OUTPUT));
+            if worthwhile.tokens > free {
                 return Err(LedgerError::QuotaHeld);
             }
-            let room = (free - demand.input) / demand.choices.max(1);
-            let share = (room / 2).max(SMALLEST_SHARE).min(room);
-            grant =
-                demand.grant(share.clamp(least.output_per_choice.min(most.output_per_choice), most.output_per_choice));
+            grant = within_demand(share_of(free).max(worthwhile.output_per_choice));
         }
         self.reserved_tokens = self.reserved_tokens.saturating_add(grant.tokens);
         Ok(grant)

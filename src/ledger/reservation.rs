@@ -112,6 +112,12 @@ impl Reservation {
         self.grant.output_per_choice
     }
 
+    /// Our own guess must not be what overspends a quota.
+    pub fn confine(&self, estimate: Charge) -> Charge {
+        let input_tokens = estimate.input_tokens.min(self.grant.tokens);
+        Charge { input_tokens, output_tokens: estimate.output_tokens.min(self.grant.tokens - input_tokens), ..estimate }
+    }
+
     /// Queues the usage row and its audit record at once, whether or not the result is waited for.
     pub fn settle(mut self, outcome: Outcome, action: &'static str, describe: impl FnOnce(Event) -> Event) -> Settling {
         let (done, committed) = oneshot::channel();

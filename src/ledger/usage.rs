@@ -36,10 +36,10 @@ pub struct UsageEvent {
 
 impl UsageEvent {
     fn read(row: &Row) -> Result<Self, StoreError> {
-        let (request_id, error_code) = (row.get("request_id")?, row.optional::<String>("error_code")?);
+        let error_code = row.optional::<String>("error_code")?;
         Ok(Self {
-            id: request_id,
-            request_id,
+            id: row.get("id")?,
+            request_id: row.get("request_id")?,
             user_id: row.get("user_id")?,
             key_id: row.optional("key_id")?,
             provider: row.get("provider")?,
@@ -123,10 +123,12 @@ async fn list(
     page: Page,
 ) -> Result<Json<List<UsageEvent>>, ApiError> {
     let query = permit.db().query("SELECT * FROM usage_events WHERE tenant_id = $1");
-    let rows = query.and("user_id =", filter.user_id).and("model =", filter.model).page("request_id", page).await?;
+    let rows = query.and("user_id =", filter.user_id).and("model =", filter.model).page("id", page).await?;
     Ok(Json(rows.try_map(UsageEvent::read)?))
 }
 
 async fn read(permit: Permit<can::ViewUsage>, PathId(id): PathId) -> Result<Json<UsageEvent>, ApiError> {
-    of_request(permit.db(), id).await?.map(Json).ok_or_else(|| ApiError::not_found("usage event"))
+    let row =
+        permit.db().query("SELECT * FROM usage_events WHERE tenant_id = $1 AND id = $2").bind(id).optional().await?;
+    Ok(Json(UsageEvent::read(&row.ok_or_else(|| ApiError::not_found("usage event"))?)?))
 }

@@ -25,6 +25,10 @@ impl Masked {
         self.0.insert(field.to_owned(), number.into());
     }
 
+    pub fn remove(&mut self, field: &str) {
+        self.0.shift_remove(field);
+    }
+
     pub fn to_bytes(&self) -> Bytes {
         let mut json = Vec::with_capacity(2048);
         // Writing a `Value` to memory cannot fail.

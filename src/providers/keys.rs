@@ -53,21 +53,23 @@ impl Providers {
     }
 
     pub(super) async fn own_upstreams(&self, db: &TenantDb) -> Result<Arc<[Arc<Upstream>]>, StoreError> {
-        let load = || async {
+        let sql = "SELECT * FROM provider_keys WHERE tenant_id = $1 AND status = 'active' ORDER BY id";
+        let read_all = || async {
             let mut upstreams = Vec::new();
-            for row in db
-                .query("SELECT * FROM provider_keys WHERE tenant_id = $1 AND status = 'active' ORDER BY id")
-                .all()
-                .await?
-            {
+            for row in db.query(sql).all().await? {
                 let key = ProviderKey::read(&row)?;
-                let secret = secrets::get(db, &key.key_ref).await?;
-                let upstream = self
-                    .own_upstream(&key, secret)
-                    .ok_or_else(|| StoreError::Damaged(format!("provider key {}", key.id)))?;
-                upstreams.push(Arc::new(upstream));
+                let upstream = secrets::get(db, &key.key_ref).await?.and_then(|secret| self.own_upstream(&key, secret));
+                upstreams
+                    .push(Arc::new(upstream.ok_or_else(|| StoreError::Damaged(format!("provider key {}", key.id)))?));
             }
             Ok(upstreams.into())
+        };
+        // A key that is replaced between its row and its secret is found whole the second time.
+        let load = || async {
+            match read_all().await {
+                Err(StoreError::Damaged(_)) => read_all().await,
+                read => read,
+            }
         };
         self.own_upstreams.get_or_load(&db.tenant(), load).await
     }
@@ -92,7 +94,8 @@ impl Providers {
 
     fn default_base_url(&self, provider: &str) -> Option<Url> {
         match self.managed.iter().find(|managed| managed.provider == provider) {
-            Some(managed) => Some(managed.base_url.clone()),
+            // On a server that checks no key, any text would pass the operator's work off as the tenant's.
+            Some(managed) => Some(managed.base_url.clone()).filter(|_| managed.has_key() || provider == OPENAI),
             None => Url::parse(OPENAI_BASE_URL).ok().filter(|_| provider == OPENAI),
         }
     }

@@ -62,6 +62,10 @@ impl Upstream {
         })
     }
 
+    pub(super) fn has_key(&self) -> bool {
+        self.key.is_some()
+    }
+
     /// Takes no body that has not been masked. Dropping the future or the response ends the call.
     pub async fn chat(&self, body: &Masked) -> Result<Response, ProviderError> {
         let mut request = Request::new(Method::POST, self.chat_url.clone());

@@ -13,11 +13,15 @@ pub async fn put(tx: &mut TenantTx, value: &SecretString) -> Result<String, Stor
     Ok(key_ref)
 }
 
-pub async fn get(db: &TenantDb, key_ref: &str) -> Result<SecretString, StoreError> {
-    let row =
-        db.query("SELECT sealed_value FROM secrets WHERE tenant_id = $1 AND key_ref = $2").bind(key_ref).one().await?;
+pub async fn get(db: &TenantDb, key_ref: &str) -> Result<Option<SecretString>, StoreError> {
+    let row = db
+        .query("SELECT sealed_value FROM secrets WHERE tenant_id = $1 AND key_ref = $2")
+        .bind(key_ref)
+        .optional()
+        .await?;
+    let Some(row) = row else { return Ok(None) };
     let value = db.cipher().open(key_ref, db.tenant(), row.get("sealed_value")?)?;
-    Ok(String::from_utf8_lossy(&value).into_owned().into())
+    Ok(Some(String::from_utf8_lossy(&value).into_owned().into()))
 }
 
 pub async fn destroy(tx: &mut TenantTx, key_ref: &str) -> Result<(), StoreError> {

@@ -36,6 +36,10 @@ impl Timestamp {
         Self(self.0 - span)
     }
 
+    pub fn after(self, span: Duration) -> Self {
+        Self(self.0 + span)
+    }
+
     pub fn month_start(self) -> Self {
         Self::start_of(self.date().with_day(1).unwrap_or(self.date()))
     }

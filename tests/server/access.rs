@@ -176,8 +176,8 @@ async fn another_tenants_id_answers_as_one_that_never_existed() {
         ("/v1/provider-keys/{}", first_id("/v1/provider-keys").await),
         ("/v1/audit/{}", first_id("/v1/audit").await),
         ("/v1/roles/{}", role),
-        ("/v1/requests/{}", request.clone()),
-        ("/v1/usage/events/{}", request),
+        ("/v1/requests/{}", request),
+        ("/v1/usage/events/{}", first_id("/v1/usage/events").await),
     ];
     let attempts = async |route: &str, id: &str| {
         let path = route.replace("{}", id);

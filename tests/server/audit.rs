@@ -78,3 +78,20 @@ async fn a_receipt_is_for_its_caller_and_for_auditors() {
     assert_eq!(tenant.get(&path).await.ok(), receipt);
     other.get(&path).await.refused(404, "not_found", "request");
 }
+
+#[tokio::test]
+async fn an_auditor_reads_no_quote_or_title_from_above_their_level() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    tenant
+        .upload("Vagalume.txt", "The merger with Vagalume closes in March.", &[("access_level", "confidential")])
+        .await
+        .ok();
+    tenant.ask("extractive", "When does the merger close?").await.ok();
+    tenant.search("Vagalume").await;
+
+    for (level, quotes) in [("restricted", 0), ("confidential", 3)] {
+        let trail = tenant.add_user("admin", level).await.list("/v1/audit").await;
+        assert_eq!(trail.iter().filter(|row| row.to_string().contains("Vagalume")).count(), quotes);
+        assert_eq!(trail.iter().filter(|row| row["content_withheld"] == true).count(), 3 - quotes);
+    }
+}

@@ -60,7 +60,10 @@ async fn the_openai_python_package_streams_a_cited_answer_from_a_pdf() {
 
     let sent: String = app.provider.requests().into_iter().map(|seen| seen.raw).collect();
     assert!(
-        sent.contains("fleet coordinator, CPF [CPF_1]") && !sent.contains("111.444") && !sent.contains("529.982"),
+        sent.contains("fleet coordinator")
+            && sent.contains("[CPF_2]")
+            && !sent.contains("111.444")
+            && !sent.contains("529.982"),
         "{sent}"
     );
 }

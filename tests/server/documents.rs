@@ -144,3 +144,43 @@ async fn an_upload_that_fails_halfway_leaves_nothing() {
     eventually("the row is purged", async || (app.database.count("documents").await == 0).then_some(())).await;
     assert_nothing_is_stored(&app).await;
 }
+
+#[tokio::test]
+async fn a_new_version_raises_the_history_and_never_undoes_a_change_made_meanwhile() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let (first, raised) = (tenant.note("public", "One.").await, tenant.note("public", "Two.").await);
+    tenant.upload("a.txt", "One again.", &[("previous_version_id", &first), ("access_level", "restricted")]).await.ok();
+    assert_eq!(tenant.get(&format!("/v1/documents/{first}")).await.ok()["access_level"], "restricted");
+
+    // The change lands before, during or after the slow read; the result must be the same.
+    let slow = pdf::from_streams(&["q Q ".repeat(20_000) + &pdf::line("Two again.")]);
+    let raise = async {
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        let latest = tenant.list(&format!("/v1/documents/{raised}/versions")).await.pop().unwrap();
+        tenant
+            .patch(
+                &format!("/v1/documents/{}", latest["id"].as_str().unwrap()),
+                json!({"access_level": "confidential"}),
+            )
+            .await
+    };
+    let fields = [("previous_version_id", raised.as_str())];
+    let (uploaded, patched) = tokio::join!(tenant.upload("b.pdf", slow, &fields), raise);
+
+    let level = if patched.status == 200 { "confidential" } else { "public" };
+    assert_eq!(tenant.get(&format!("/v1/documents/{}", uploaded.id())).await.ok()["access_level"], level);
+}
+
+#[tokio::test]
+async fn a_document_that_cannot_be_purged_holds_up_no_other() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let stuck = tenant.note("public", "Stuck.").await;
+    let file = app.data_dir().join(format!("blobs/tenants/{}/documents/{stuck}.text", tenant.id));
+    std::fs::remove_file(&file).unwrap();
+    std::fs::create_dir(&file).unwrap();
+
+    tenant.delete(&format!("/v1/documents/{stuck}")).await.ok();
+
+    assert_eq!(app.tenant().await.upload("a.txt", "Moving.", &[]).await.ok()["status"], "ready");
+    assert!(tenant.search("stuck").await.is_empty() && app.log().contains("will try again"));
+}

@@ -81,6 +81,12 @@ async fn valid_pdfs_that_trouble_the_parser_are_read() {
 
     assert_eq!(text_of(&tenant, "a.pdf", restricted).await, "The archive opens at nine.");
     assert_eq!(text_of(&tenant, "b.pdf", panics).await, "Still readable.");
+    let next_line_operators =
+        pdf::from_streams(&["BT /F1 12 Tf 14 TL 72 720 Td (first) Tj (second) ' 0 0 (third) \" ET".into()]);
+    assert_eq!(
+        text_of(&tenant, "c.pdf", next_line_operators).await.as_str().unwrap().split_whitespace().collect::<Vec<_>>(),
+        ["first", "second", "third"]
+    );
 }
 
 #[tokio::test]
@@ -97,4 +103,17 @@ async fn a_pdf_that_exhausts_its_child_process_does_not_touch_the_server() {
         reply.body
     );
     tenant.note("public", "The server still works.").await;
+}
+
+#[tokio::test]
+async fn a_damaged_page_is_never_lost_in_silence() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let garbled =
+        pdf::from_streams(&[pdf::line("Sound."), format!("{} ) {}", pdf::line("Before."), pdf::line("After."))]);
+    let mut undecodable = std::fs::read(repository_file("samples/travel-policy.pdf")).unwrap();
+    let first_stream = memchr::memmem::find(&undecodable, b"stream\nx").unwrap() + "stream\nx.".len();
+    undecodable[first_stream] = 0xFF;
+
+    assert_eq!(tenant.upload("a.pdf", garbled, &[]).await.ok()["warning"], "text may be missing from damaged pages: 2");
+    tenant.upload("b.pdf", undecodable, &[]).await.refused(422, "corrupt_file", "page 1 does not decompress");
 }

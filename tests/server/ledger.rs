@@ -211,3 +211,15 @@ async fn a_ledger_that_cannot_be_written_refuses_new_calls_and_loses_none_in_fli
     assert_eq!(tenant.only_usage_event().await["output_tokens"], 40);
     app.provider.only_request();
 }
+
+#[tokio::test]
+async fn nothing_that_a_provider_might_read_differently_gets_past_the_reservation() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    tenant.set_limits(json!({"tokens_per_month": 1_000_000})).await.ok();
+    let recording = json!([{"role": "assistant", "audio": {"id": "audio_1"}}]);
+
+    tenant.chat(json!({"model": "gpt-4o", "messages": recording})).await.refused(400, "invalid_request", "by its id");
+    tenant.chat(with(chat("openai/llama3", "hi"), json!({"max_completion_tokens": 5}))).await.ok();
+
+    assert_eq!(app.provider.only_request().body, with(chat("llama3", "hi"), json!({"max_tokens": 5})));
+}

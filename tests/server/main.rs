@@ -1,6 +1,13 @@
 //! Drives the real binary over HTTP. With `PORTARIA_TEST_DATABASE_URL` set, each test gets a schema of its own
 //! on that PostgreSQL server; otherwise it gets a SQLite file.
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::disallowed_methods, reason = "test code")]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    clippy::print_stdout,
+    clippy::disallowed_methods,
+    reason = "test code"
+)]
 
 mod access;
 mod audit;

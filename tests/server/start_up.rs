@@ -50,6 +50,9 @@ async fn loading_a_folder_again_adds_only_what_changed() {
         app.banner
     );
 
+    let unchanged = owner.list("/v1/documents").await[1]["id"].as_str().unwrap().to_owned();
+    owner.upload("b.txt", "Edited through the API.", &[("previous_version_id", &unchanged)]).await.ok();
+
     app.stop();
     write("a.txt", "Fees of twelve.");
     app.launch().await;
@@ -57,7 +60,7 @@ async fn loading_a_folder_again_adds_only_what_changed() {
     let documents = owner.list("/v1/documents").await;
     assert_eq!(
         (column(&documents, "title"), column(&documents, "version")),
-        (json!(["a.TXT", "a.txt"]), json!([1, 2]))
+        (json!(["a.TXT", "a.txt"]), json!([2, 2]))
     );
     assert_eq!(column(&owner.search("fees").await, "text"), json!(["Fees of twelve."]));
 }

@@ -48,13 +48,16 @@ async fn bytes_cut_anywhere_give_the_same_text() {
 
 #[tokio::test]
 async fn a_client_can_tell_a_finished_answer_from_a_cut_one() {
-    let two_chunks = content("one ") + &content("two");
+    // Usage that comes early is not the whole of it.
+    let two_chunks =
+        format!("data: {}\n\n", json!({"choices": [], "usage": usage(5, 0)})) + &content("one ") + &content("two");
     let endings = [
         (finish(json!({})), None),
         (String::new(), Some("provider_interrupted")),
         ("data: {\"choices\":[{\"del".into(), Some("provider_interrupted")),
         (format!("data: {{\"error\":{{\"message\":\"overloaded\"}}}}\n\n{}", content("never")), Some("provider_error")),
         ("data: <html>\n\n".into(), Some("provider_bad_response")),
+        ("event: error\ndata: {\"message\":\"overloaded\"}\n\ndata: [DONE]\n\n".into(), Some("provider_error")),
     ];
     for (ending, code) in endings {
         let (app, tenant) = TestApp::with_tenant(Provider::streaming(two_chunks.clone() + &ending, 4096)).await;
@@ -122,4 +125,29 @@ async fn shutdown_lets_a_stream_finish() {
     let body = response.text().await.unwrap();
     assert!(body.contains("after") && body.ends_with("[DONE]\n\n"), "{body}");
     assert_eq!(app.database.count("usage_events WHERE error_code IS NULL").await, 1);
+}
+
+#[tokio::test]
+async fn a_stream_that_outlasts_shutdown_is_charged_for_what_it_got() {
+    let provider = Provider::new(async |_| event_stream(stream::iter([content("one two")]).chain(stream::pending())));
+    let mut app = TestApp::builder().provider(provider).config("server.shutdown_seconds = 1").start().await;
+    let mut response = app.tenant().await.start_chat(&streamed("hi")).send().await.unwrap();
+    response.chunk().await.unwrap();
+
+    app.stop();
+
+    assert_eq!(app.database.run("SELECT output_tokens FROM usage_events").await.unwrap(), [2]);
+}
+
+#[tokio::test]
+async fn a_client_that_hangs_up_on_the_finish_reason_is_charged_the_real_usage() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::streaming(content("short") + &ending(usage(9, 800)), 40)).await;
+    let (mut response, mut received) = (tenant.start_chat(&streamed("hi")).send().await.unwrap(), String::new());
+    while !received.contains("stop") {
+        received += &String::from_utf8_lossy(&response.chunk().await.unwrap().unwrap());
+    }
+
+    drop(response);
+
+    assert_eq!(tenant.only_usage_event().await["output_tokens"], 800);
 }

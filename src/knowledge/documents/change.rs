@@ -2,11 +2,11 @@
 
 use serde::Deserialize;
 
-use super::{BY_ID, Document, Status};
+use super::{BY_ID, Document, Status, audited};
 use crate::access::{AccessLevel, Permit, can};
-use crate::audit::Event;
+
 use crate::knowledge::{Knowledge, KnowledgeError};
-use crate::store::Id;
+use crate::store::{Id, StoreError, TenantTx};
 use crate::wire::{self, Label};
 
 #[derive(Deserialize)]
@@ -18,7 +18,6 @@ pub struct Reclassification {
 }
 
 impl Knowledge {
-    /// Other versions are raised with the document, and never lowered with it.
     pub async fn reclassify(
         &self,
         permit: &Permit<can::WriteDocuments>,
@@ -36,18 +35,9 @@ impl Knowledge {
         if !permit.clearance().allows(level, category.as_deref()) {
             return Err(KnowledgeError::BeyondClearance);
         }
-        let sql = "UPDATE documents SET revision = revision + 1,
-                access_level = CASE WHEN id = $3 OR access_level < $4 THEN $4 ELSE access_level END,
-                category = CASE WHEN COALESCE(category, '') = $6 THEN $5 ELSE category END
-            WHERE tenant_id = $1 AND lineage_id = $2 AND state <> 'deleted'";
-        let query = tx.query(sql).bind(before.lineage_id).bind(id).bind(level).bind(category);
-        query.bind(before.category.as_deref().unwrap_or_default()).execute().await?;
+        classify_lineage(&mut tx, &before, level, category).await?;
         let after = self.find(permit, tx.query(BY_ID).bind(id)).await?;
-        Event::new(permit.actor(), "document.update", "document", id)
-            .with("before", before)
-            .with("after", after)
-            .commit_with(tx)
-            .await?;
+        audited(permit, "document.update", id).with("before", before).with("after", after).commit_with(tx).await?;
         self.signals.to_index.notify_one();
         // Those who may now read it find it only once the index knows.
         self.settled(permit, id, Status::Searchable).await
@@ -59,20 +49,33 @@ impl Knowledge {
         tx.lock_tenant().await?;
         let document = self.find(permit, tx.query(BY_ID).bind(id)).await?;
         let query = tx.query(
-            "UPDATE documents SET state = 'deleted', revision = revision + 1 WHERE tenant_id = $1 AND lineage_id = $2",
+            "UPDATE documents SET state = 'deleted', revision = revision + 1, retry_at = 0 WHERE tenant_id = $1 AND lineage_id = $2",
         );
         let only = (document.status == Status::Superseded).then_some(id);
         let versions = query.bind(document.lineage_id).and("id =", only).execute().await?;
-        let event = Event::new(permit.actor(), "document.delete", "document", id);
+        let event = audited(permit, "document.delete", id);
         event.with("before", &document).with("versions_deleted", versions).commit_with(tx).await?;
 
         let mut steps = self.signals.stalled.subscribe();
         self.signals.to_index.notify_one();
-        let unpurged =
-            "SELECT id FROM documents WHERE tenant_id = $1 AND lineage_id = $2 AND state = 'deleted' LIMIT 1";
+        let unpurged = "SELECT id FROM documents WHERE tenant_id = $1 AND lineage_id = $2 AND state = 'deleted' AND retry_at = 0 LIMIT 1";
         while !*steps.borrow() && permit.db().query(unpurged).bind(document.lineage_id).optional().await?.is_some() {
             let _ = steps.changed().await;
         }
         Ok(())
     }
+}
+
+/// Other versions follow a document's category and are raised with it, but never lowered.
+pub async fn classify_lineage(
+    tx: &mut TenantTx,
+    document: &Document,
+    level: AccessLevel,
+    category: Option<String>,
+) -> Result<(), StoreError> {
+    let sql = "UPDATE documents SET revision = revision + 1,
+            access_level = CASE WHEN id = $3 OR access_level < $4 THEN $4 ELSE access_level END, category = $5
+        WHERE tenant_id = $1 AND lineage_id = $2 AND state <> 'deleted'
+            AND (id = $3 OR access_level < $4 OR COALESCE(category, '') <> COALESCE($5, ''))";
+    tx.query(sql).bind(document.lineage_id).bind(document.id).bind(level).bind(category).execute().await.map(drop)
 }

@@ -12,6 +12,7 @@ pub use upload::Upload;
 use super::extract::Format;
 use super::{Knowledge, KnowledgeError};
 use crate::access::{AccessLevel, Caller, Permit, can};
+use crate::audit::Event;
 use crate::store::{Id, List, Page, Query, Row, StoreError, TenantDb, Timestamp, text_column};
 
 const BY_ID: &str =
@@ -58,7 +59,9 @@ pub struct Document {
     previous_version_id: Option<Id>,
     status: Status,
     format: Format,
-    pub checksum: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
+    checksum: String,
     size_bytes: u64,
     pages: Option<u32>,
     chunks: u64,
@@ -69,6 +72,8 @@ pub struct Document {
     lineage_id: Id,
     #[serde(skip)]
     in_step_with_index: bool,
+    #[serde(skip)]
+    postponed: bool,
 }
 
 impl Knowledge {
@@ -102,11 +107,15 @@ impl Knowledge {
         Ok(String::from_utf8(text).map_err(|_| StoreError::Damaged(format!("the text of {id}")))?)
     }
 
-    /// The latest version of what was loaded from this path.
-    pub(super) async fn by_source(&self, caller: &Caller, source: &str) -> Result<Option<Document>, KnowledgeError> {
-        let sql = "SELECT * FROM documents WHERE tenant_id = $1 AND source_index = $2 AND state IN ('staged', 'active') ORDER BY id DESC LIMIT 1";
+    /// The latest version of the document that was loaded from this path, and the checksum that the file had then.
+    pub(super) async fn by_source(&self, caller: &Caller, source: &str) -> Result<Option<(Id, String)>, StoreError> {
+        let sql = "SELECT latest.id, loaded.checksum FROM documents loaded
+            JOIN documents latest ON latest.tenant_id = loaded.tenant_id AND latest.lineage_id = loaded.lineage_id
+            WHERE loaded.tenant_id = $1 AND loaded.source_index = $2 AND loaded.state IN ('staged', 'active', 'superseded')
+                AND latest.state IN ('staged', 'active')
+            ORDER BY loaded.id DESC, latest.version DESC LIMIT 1";
         let row = caller.db().query(sql).bind(source_index(caller.db(), source)).optional().await?;
-        Ok(row.map(|row| self.read_document(caller.db(), &row)).transpose()?)
+        row.map(|row| Ok((row.get("id")?, row.get("checksum")?))).transpose()
     }
 
     /// Returns when the index shows the document at `goal`, or sooner if something stops it getting there.
@@ -114,7 +123,7 @@ impl Knowledge {
         let (mut steps, mut goal) = (self.signals.stalled.subscribe(), goal);
         loop {
             let document = self.find(caller, caller.db().query(BY_ID).bind(id)).await?;
-            if (document.status >= goal && document.in_step_with_index) || *steps.borrow() {
+            if (document.status >= goal && document.in_step_with_index) || document.postponed || *steps.borrow() {
                 return Ok(document);
             }
             tokio::select! {
@@ -158,6 +167,7 @@ impl Knowledge {
             previous_version_id: row.optional("previous_version_id")?,
             status,
             format: row.get("format")?,
+            warning: row.optional("warning")?,
             checksum: row.get("checksum")?,
             size_bytes: row.get("size_bytes")?,
             pages: row.optional("pages")?,
@@ -166,9 +176,14 @@ impl Knowledge {
             created_by: row.get("created_by")?,
             created_at: row.get("created_at")?,
             lineage_id: row.get("lineage_id")?,
+            postponed: row.get::<Timestamp>("retry_at")? > Timestamp::now(),
             in_step_with_index: row.get::<i64>("indexed_revision")? == row.get::<i64>("revision")?,
         })
     }
+}
+
+fn audited(caller: &Caller, action: &'static str, document: Id) -> Event {
+    Event::new(caller.actor(), action, "document", document).quoting_within(caller.clearance())
 }
 
 fn source_index(db: &TenantDb, source: &str) -> [u8; 32] {

@@ -4,13 +4,13 @@ use axum::extract::multipart::MultipartRejection;
 use axum::extract::{Multipart, State};
 use axum::routing::get;
 use axum::{Json, Router};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::change::Reclassification;
-use super::{Document, Status, Upload};
+use super::{Document, Status, Upload, audited};
 use crate::access::{Permit, can};
-use crate::audit::Event;
+
 use crate::error::ApiError;
 use crate::knowledge::Knowledge;
 use crate::store::{Id, List, Page};
@@ -32,21 +32,13 @@ struct UploadOptions {
     wait: Option<String>,
 }
 
-#[derive(Serialize)]
-struct Uploaded {
-    #[serde(flatten)]
-    document: Document,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    warning: Option<String>,
-}
-
 async fn upload(
     State(knowledge): Service,
     permit: Permit<can::WriteDocuments>,
     ingest: Permit<can::Ingest>,
     Params(options): Params<UploadOptions>,
     form: Result<Multipart, MultipartRejection>,
-) -> Result<Json<Uploaded>, ApiError> {
+) -> Result<Json<Document>, ApiError> {
     let wait = match options.wait.map(|wait| wait.to_lowercase()).as_deref() {
         Some("true" | "1" | "") => true,
         Some("false" | "0") | None => false,
@@ -63,7 +55,10 @@ async fn upload(
         (wait && document.status < Status::Ready)
             .then(|| "indexing failed and will be tried again; the server's log has the cause".to_owned())
     };
-    Ok(Json(Uploaded { warning: knowledge.warning().or_else(stalled), document }))
+    let warnings: Vec<_> =
+        [document.warning.clone(), knowledge.warning().or_else(stalled)].into_iter().flatten().collect();
+    document.warning = (!warnings.is_empty()).then(|| warnings.join("; "));
+    Ok(Json(document))
 }
 
 async fn read_form(mut form: Multipart) -> Result<Upload, ApiError> {
@@ -138,7 +133,7 @@ async fn text(
     PathId(id): PathId,
 ) -> Result<Json<Value>, ApiError> {
     let text = knowledge.text(&permit, id).await?;
-    Event::new(permit.actor(), "document.read", "document", id).commit_with(permit.db().begin().await?).await?;
+    audited(&permit, "document.read", id).commit_with(permit.db().begin().await?).await?;
     Ok(Json(json!({"id": id, "text": text})))
 }
 

@@ -2,14 +2,19 @@
 
 use bytes::Bytes;
 
-use super::{BLOB_KINDS, BY_ID, Document, ORIGINAL, Status, TEXT, blob_name, source_index};
-use crate::access::{AccessLevel, Permit, can};
-use crate::audit::Event;
-use crate::knowledge::extract::Extracted;
+use super::change::classify_lineage;
+use super::{BLOB_KINDS, BY_ID, Document, ORIGINAL, Status, TEXT, audited, blob_name, source_index};
+use crate::access::{AccessLevel, Caller, Permit, can};
+
+use crate::knowledge::extract::{ExtractError, Extracted};
 use crate::knowledge::lexical::{Language, TermCounts};
 use crate::knowledge::{Knowledge, KnowledgeError, chunking};
-use crate::store::{Arg, Id, StoreError, TenantDb, Timestamp, args, sha256};
+use crate::store::{Arg, Id, Query, StoreError, TenantDb, Timestamp, args, sha256};
 use crate::wire::Label;
+
+const MOST_CHUNKS: usize = 100_000;
+/// The ledger waits for the same SQLite connection, so no transaction may be long.
+const CHUNKS_PER_TRANSACTION: usize = 1000;
 
 /// What is left out is taken from the previous version, if there is one.
 #[derive(Default)]
@@ -24,6 +29,12 @@ pub struct Upload {
     pub source: Option<String>,
 }
 
+struct Classified {
+    previous: Option<Document>,
+    level: AccessLevel,
+    category: Option<String>,
+}
+
 impl Knowledge {
     pub async fn upload(
         &self,
@@ -32,41 +43,29 @@ impl Knowledge {
         upload: Upload,
     ) -> Result<Document, KnowledgeError> {
         let (db, id) = (permit.db(), Id::new());
-        let previous = match upload.previous_version_id {
-            Some(previous) => Some(self.find(permit, db.query(BY_ID).bind(previous)).await?),
-            None => None,
+        let title = match (&upload.title, self.classify(permit, &upload, db.query(BY_ID)).await?.previous) {
+            (Some(title), _) => title.as_str().to_owned(),
+            (None, Some(previous)) => previous.title,
+            (None, None) => title_from(&upload.file_name),
         };
-        let previous = previous.as_ref();
-        if previous.is_some_and(|previous| previous.status == Status::Superseded) {
-            return Err(KnowledgeError::NotLatestVersion);
-        }
-        let level = upload
-            .access_level
-            .or(previous.map(|previous| previous.access_level))
-            .unwrap_or(permit.clearance().default_level());
-        let category = upload.category.map(String::from).or_else(|| previous?.category.clone());
-        if !permit.clearance().allows(level, category.as_deref()) {
-            return Err(KnowledgeError::BeyondClearance);
-        }
-        let title = upload
-            .title
-            .map(String::from)
-            .or_else(|| Some(previous?.title.clone()))
-            .unwrap_or_else(|| title_from(&upload.file_name));
 
         let extracted = self.extractor.extract(&upload.file_name, upload.content.clone()).await?;
         let prepare = {
             let (db, title, content) = (db.clone(), title.clone(), upload.content.clone());
-            move || Ok::<_, StoreError>((chunk_rows(&db, id, &title, &extracted)?, extracted, sha256(&content)))
+            move || Ok::<_, KnowledgeError>((chunk_rows(&db, id, &title, &extracted)?, extracted, sha256(&content)))
         };
         let (chunks, extracted, checksum) = tokio::task::spawn_blocking(prepare).await??;
 
         // The row comes first, so that files left by a crash are found and purged.
         let sql = "INSERT INTO documents (tenant_id, id, lineage_id, previous_version_id, version, sealed_title, source_index, category,
-                access_level, format, checksum, size_bytes, pages, chunks, created_by, created_at,
-                state, embedded_chunks, revision, indexed_revision, dense_indexed)
-            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, 'receiving', 0, 0, 0, FALSE)";
+                access_level, format, checksum, size_bytes, pages, chunks, created_by, created_at, warning,
+                state, embedded_chunks, revision, indexed_revision, retry_at, dense_indexed)
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, 'receiving', 0, 0, 0, 0, FALSE)";
         let mut tx = db.begin().await?;
+        tx.lock_tenant().await?;
+        // Again, because the previous version may have been raised or deleted while the file was read.
+        let Classified { previous, level, category } = self.classify(permit, &upload, tx.query(BY_ID)).await?;
+        let previous = previous.as_ref();
         let insert = tx
             .query(sql)
             .bind(id)
@@ -83,7 +82,8 @@ impl Knowledge {
             .bind(extracted.pages)
             .bind(chunks.len())
             .bind(permit.user_id())
-            .bind(Timestamp::now());
+            .bind(Timestamp::now())
+            .bind(extracted.warning);
         insert
             .execute()
             .await
@@ -100,6 +100,24 @@ impl Knowledge {
         stored
     }
 
+    async fn classify(&self, caller: &Caller, upload: &Upload, by_id: Query<'_>) -> Result<Classified, KnowledgeError> {
+        let previous = match upload.previous_version_id {
+            Some(previous) => Some(self.find(caller, by_id.bind(previous)).await?),
+            None => None,
+        };
+        if previous.as_ref().is_some_and(|previous| previous.status == Status::Superseded) {
+            return Err(KnowledgeError::NotLatestVersion);
+        }
+        let inherited_level =
+            previous.as_ref().map_or(caller.clearance().default_level(), |previous| previous.access_level);
+        let level = upload.access_level.unwrap_or(inherited_level);
+        let category = upload.category.clone().map(String::from).or_else(|| previous.as_ref()?.category.clone());
+        if !caller.clearance().allows(level, category.as_deref()) {
+            return Err(KnowledgeError::BeyondClearance);
+        }
+        Ok(Classified { previous, level, category })
+    }
+
     async fn store_content(
         &self,
         permit: &Permit<can::WriteDocuments>,
@@ -114,13 +132,21 @@ impl Knowledge {
             tokio::join!(self.blobs.put(db, &original_name, original), self.blobs.put(db, &text_name, text.as_bytes()));
         original.and(text)?;
 
-        let mut tx = db.begin().await?;
-        // Finds nothing if the document that this is a version of was deleted meanwhile.
-        let stage = "UPDATE documents SET state = 'staged', revision = revision + 1 WHERE tenant_id = $1 AND id = $2 AND state = 'receiving' RETURNING *";
-        let document = self.find(permit, tx.query(stage).bind(id)).await?;
         let insert = "INSERT INTO document_chunks (tenant_id, id, document_id, position, page, sealed_heading, sealed_text, terms) VALUES {rows}";
-        tx.query(insert).bulk(chunks).await?;
-        Event::new(permit.actor(), "document.upload", "document", id).with("after", &document).commit_with(tx).await?;
+        let mut chunks = chunks.into_iter();
+        let mut tx = db.begin().await?;
+        while chunks.len() > CHUNKS_PER_TRANSACTION {
+            tx.query(insert).bulk(chunks.by_ref().take(CHUNKS_PER_TRANSACTION).collect()).await?;
+            tx.commit().await?;
+            tx = db.begin().await?;
+        }
+        tx.lock_tenant().await?;
+        // Finds nothing if the document that this is a version of was deleted meanwhile.
+        let stage = "UPDATE documents SET state = 'staged' WHERE tenant_id = $1 AND id = $2 AND state = 'receiving' RETURNING *";
+        let document = self.find(permit, tx.query(stage).bind(id)).await?;
+        tx.query(insert).bulk(chunks.collect()).await?;
+        classify_lineage(&mut tx, &document, document.access_level, document.category.clone()).await?;
+        audited(permit, "document.upload", id).with("after", &document).commit_with(tx).await?;
         Ok(document)
     }
 
@@ -151,7 +177,16 @@ fn title_from(file_name: &str) -> String {
     Label::try_from(name).map_or_else(|_| "untitled".to_owned(), String::from)
 }
 
-fn chunk_rows(db: &TenantDb, document: Id, title: &str, extracted: &Extracted) -> Result<Vec<Vec<Arg>>, StoreError> {
+fn chunk_rows(
+    db: &TenantDb,
+    document: Id,
+    title: &str,
+    extracted: &Extracted,
+) -> Result<Vec<Vec<Arg>>, KnowledgeError> {
+    let chunks = chunking::split(extracted);
+    if chunks.len() > MOST_CHUNKS {
+        return Err(ExtractError::OverLimit(format!("it splits into more than {MOST_CHUNKS} passages")).into());
+    }
     let main_language = Language::of(&extracted.text).unwrap_or(Language::Portuguese);
     let title = [".pdf", ".txt", ".md"].iter().find_map(|extension| title.strip_suffix(extension)).unwrap_or(title);
     let row = |(position, chunk): (usize, chunking::Chunk<'_>)| {
@@ -169,5 +204,5 @@ fn chunk_rows(db: &TenantDb, document: Id, title: &str, extracted: &Extracted) -
             terms.to_bytes()
         ])
     };
-    chunking::split(extracted).into_iter().enumerate().map(row).collect()
+    chunks.into_iter().enumerate().map(row).collect()
 }

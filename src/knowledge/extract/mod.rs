@@ -3,6 +3,7 @@
 mod markdown;
 mod pdf;
 pub mod pdf_child;
+mod pdf_repair;
 mod text;
 
 use axum::http::StatusCode;
@@ -40,6 +41,8 @@ pub struct Extracted {
     /// All of the text, as a reader would want it back.
     pub text: String,
     pub sections: Vec<Section>,
+    /// Why some text may be missing.
+    pub warning: Option<String>,
 }
 
 pub struct Section {
@@ -101,9 +104,10 @@ impl Extractor {
     /// The content decides the format. The name only tells Markdown from text, which look alike.
     pub async fn extract(&self, name: &str, content: Bytes) -> Result<Extracted, ExtractError> {
         self.check_size(content.len() as u64)?;
-        let _slot = self.slots.acquire().await;
+
         let name = name.to_lowercase();
         let read: Box<dyn FnOnce() -> Result<Extracted, ExtractError> + Send> = if pdf::has_header(&content) {
+            let _slot = self.slots.acquire().await;
             let pdf = pdf::read_in_child(content, &self.limits).await?;
             Box::new(move || pdf::assemble(pdf))
         } else if let Some((_, format)) = OTHER_FORMATS.iter().find(|(magic, _)| content.starts_with(magic)) {
@@ -139,7 +143,7 @@ fn read_text(name: &str, content: &[u8]) -> Result<Extracted, ExtractError> {
         true => (Format::Markdown, markdown::sections(&text)),
         false => (Format::Text, vec![Section { page: None, heading: None, range: 0..text.len() }]),
     };
-    Ok(Extracted { format, pages: None, text, sections })
+    Ok(Extracted { format, pages: None, text, sections, warning: None })
 }
 
 /// The headings that lead to a place in a document, as `Benefits > Holidays`.

@@ -89,7 +89,10 @@ pub fn assemble(pdf: Pdf) -> Result<Extracted, ExtractError> {
     if !text.contains(char::is_alphanumeric) {
         return Err(ExtractError::NoTextLayer);
     }
-    Ok(Extracted { format: Format::Pdf, pages: u32::try_from(pdf.pages.len()).ok(), text, sections })
+    let doubtful: Vec<_> = pdf.doubtful_pages.iter().take(20).map(u32::to_string).collect();
+    let warning =
+        (!doubtful.is_empty()).then(|| format!("text may be missing from damaged pages: {}", doubtful.join(", ")));
+    Ok(Extracted { warning, format: Format::Pdf, pages: u32::try_from(pdf.pages.len()).ok(), text, sections })
 }
 
 /// Spacing in extracted text is an accident of the layout.

@@ -7,6 +7,7 @@ use pdf_extract::{Document, PlainTextOutput};
 use rustix::process::{Resource, Rlimit, setrlimit};
 use serde::{Deserialize, Serialize};
 
+use super::pdf_repair::{Condition, prepare_page};
 use super::{ExtractError, too_much_text};
 
 const MOST_BOOKMARKS: usize = 20_000;
@@ -22,6 +23,7 @@ pub struct Limits {
 #[derive(Serialize, Deserialize)]
 pub struct Pdf {
     pub pages: Vec<String>,
+    pub doubtful_pages: Vec<u32>,
     pub bookmarks: Vec<Bookmark>,
 }
 
@@ -55,7 +57,7 @@ fn read(content: &[u8], limits: &Limits) -> Result<Pdf, ExtractError> {
     if document.is_encrypted() && document.decrypt("").is_err() {
         return Err(ExtractError::Encrypted);
     }
-    let numbers: Vec<u32> = document.get_pages().into_keys().collect();
+    let numbers = document.get_pages();
     if numbers.is_empty() {
         return Err(ExtractError::Corrupt("it has no pages".into()));
     }
@@ -66,8 +68,13 @@ fn read(content: &[u8], limits: &Limits) -> Result<Pdf, ExtractError> {
             limits.pages
         )));
     }
-    let (mut pages, mut bytes) = (Vec::new(), 0);
-    for number in numbers {
+    let (mut pages, mut doubtful_pages, mut bytes) = (Vec::new(), Vec::new(), 0);
+    for (number, id) in numbers {
+        match survive(|| Some(prepare_page(&mut document, id))).unwrap_or(Condition::Doubtful) {
+            Condition::Sound => {}
+            Condition::Doubtful => doubtful_pages.push(number),
+            Condition::Corrupt => return Err(ExtractError::Corrupt(format!("page {number} does not decompress"))),
+        }
         // Leaving a page out would lose its text without anyone knowing.
         let page = page_text(&document, number)
             .ok_or_else(|| ExtractError::Corrupt(format!("page {number} does not parse")))?;
@@ -81,7 +88,7 @@ fn read(content: &[u8], limits: &Limits) -> Result<Pdf, ExtractError> {
     let bookmarks = outline.into_iter().take(MOST_BOOKMARKS).filter_map(|entry| {
         Some(Bookmark { page: entry.page.try_into().ok()?, level: entry.level.min(6), title: entry.title })
     });
-    Ok(Pdf { pages, bookmarks: bookmarks.collect() })
+    Ok(Pdf { pages, doubtful_pages, bookmarks: bookmarks.collect() })
 }
 
 /// pdf-extract panics on some valid fonts and colour spaces that the simpler reader under it gets through.

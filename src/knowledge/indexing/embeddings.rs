@@ -1,8 +1,11 @@
 //! Computes dense vectors a few chunks at a time, tenants taking turns. They are kept in SQL, so neither
 //! a crash nor a rebuild of the index computes one twice.
 
+use std::sync::Arc;
+
+use crate::knowledge::embedding::Model;
 use crate::knowledge::{Knowledge, KnowledgeError};
-use crate::store::{Id, Row, StoreError, TenantDb};
+use crate::store::{Id, Row, StoreError, TenantDb, Timestamp};
 
 const COLUMN: &str = "sealed_embedding";
 
@@ -13,8 +16,20 @@ impl Knowledge {
         let Some(model) = self.embedder.when_ready().await else { return Ok(false) };
         *last_tenant = next.get("tenant_id")?;
         let Some(db) = self.store.tenant(*last_tenant).await? else { return Ok(true) };
-        let (document, done): (Id, i64) = (next.get("id")?, next.get("embedded_chunks")?);
+        let document = next.get("id")?;
+        if let Err(cause) = self.embed_chunks(&db, model, document, next.get("embedded_chunks")?).await {
+            self.postpone(&db, document, cause).await?;
+        }
+        Ok(true)
+    }
 
+    async fn embed_chunks(
+        &self,
+        db: &TenantDb,
+        model: Arc<Model>,
+        document: Id,
+        done: i64,
+    ) -> Result<(), KnowledgeError> {
         let sql = "SELECT id, sealed_heading, sealed_text FROM document_chunks
             WHERE tenant_id = $1 AND document_id = $2 AND position >= $3 ORDER BY position LIMIT 8";
         let mut vectors = Vec::new();
@@ -22,7 +37,7 @@ impl Knowledge {
             let id = row.get("id")?;
             let (heading, text) = (db.open_optional(&row, "sealed_heading", id)?, db.open(&row, "sealed_text", id)?);
             let passage = heading.map_or(text.clone(), |heading| format!("{heading}\n{text}"));
-            let model = model.clone();
+            let model = Arc::clone(&model);
             let vector =
                 tokio::task::spawn_blocking(move || model.embed(&passage)).await?.map_err(KnowledgeError::Embedding)?;
             vectors
@@ -44,13 +59,13 @@ impl Knowledge {
         }
         tx.commit().await?;
         self.signals.to_index.notify_one();
-        Ok(true)
+        Ok(())
     }
 
     async fn next_to_embed(&self, last_tenant: Id) -> Result<Option<Row>, StoreError> {
         let sql = "SELECT tenant_id, id, embedded_chunks FROM documents
-            WHERE state = 'active' AND embedded_chunks < chunks AND tenant_id > $1 ORDER BY tenant_id, id LIMIT 1";
-        let after = |tenant: Id| self.store.across_tenants().query(sql).bind(tenant).optional();
+            WHERE state = 'active' AND embedded_chunks < chunks AND tenant_id > $1 AND retry_at <= $2 ORDER BY tenant_id, id LIMIT 1";
+        let after = |tenant: Id| self.store.across_tenants().query(sql).bind(tenant).bind(Timestamp::now()).optional();
         match after(last_tenant).await? {
             None => after(Id::NONE).await,
             found => Ok(found),

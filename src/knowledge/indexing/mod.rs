@@ -8,13 +8,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, timeout};
 
 use super::{Knowledge, KnowledgeError};
-use crate::store::Id;
+use crate::store::{Id, StoreError, TenantDb, Timestamp};
 use crate::tasks::Tasks;
 
 const INDEX_SETTING: &str = "vector_index";
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
+const POSTPONEMENT: Duration = Duration::from_secs(60);
 /// Compacting holds up new uploads, so it waits for a lull.
 const LULL: Duration = Duration::from_secs(30);
 
@@ -22,7 +24,7 @@ const LULL: Duration = Duration::from_secs(30);
 pub struct Signals {
     pub to_index: Notify,
     to_embed: Notify,
-    /// Sent after each step of a worker; true if that step failed.
+    /// Sent after each step of a worker; true if it could not use the database or the index at all.
     pub stalled: watch::Sender<bool>,
 }
 
@@ -52,10 +54,10 @@ impl Knowledge {
         Ok(())
     }
 
-    /// Whether the index has caught up with every upload and change.
+    /// Whether the index has caught up with every upload and change that has not failed.
     pub async fn wait_for_index(&self) -> Result<bool, KnowledgeError> {
         let mut steps = self.signals.stalled.subscribe();
-        let behind = "SELECT id FROM documents WHERE indexed_revision < revision LIMIT 1";
+        let behind = "SELECT id FROM documents WHERE indexed_revision < revision AND retry_at = 0 LIMIT 1";
         while self.store.across_tenants().query(behind).optional().await?.is_some() {
             if steps.changed().await.is_err() || *steps.borrow() {
                 return Ok(false);
@@ -65,19 +67,16 @@ impl Knowledge {
     }
 
     async fn keep_index_current(self: Arc<Self>) {
-        let mut untidy = false;
+        let mut last_write = Instant::now();
         loop {
-            if self.report("index documents", self.reconcile_some().await).await {
-                untidy = true;
+            if self.report("index documents", self.reconcile_some().await) {
+                last_write = Instant::now();
                 self.signals.to_embed.notify_one();
-                continue;
+            } else {
+                let _ = timeout(RETRY_PAUSE, self.signals.to_index.notified()).await;
             }
-            tokio::select! {
-                () = self.signals.to_index.notified() => {}
-                () = tokio::time::sleep(LULL), if untidy => {
-                    untidy = false;
-                    self.report("compact the index", self.on_index(|index| index.compact()).await.map(|()| false)).await;
-                }
+            if self.index.wants_compacting(last_write.elapsed() > LULL) {
+                self.report("compact the index", self.on_index(|index| index.compact()).await.map(|()| false));
             }
         }
     }
@@ -85,22 +84,24 @@ impl Knowledge {
     async fn keep_embedding(self: Arc<Self>) {
         let mut last_tenant = Id::NONE;
         while self.embedder.is_enabled() {
-            if !self.report("embed documents", self.embed_some(&mut last_tenant).await).await {
-                self.signals.to_embed.notified().await;
+            if !self.report("embed documents", self.embed_some(&mut last_tenant).await) {
+                let _ = timeout(RETRY_PAUSE, self.signals.to_embed.notified()).await;
             }
         }
     }
 
-    /// Whether the worker should go round again.
-    async fn report(&self, job: &str, worked: Result<bool, KnowledgeError>) -> bool {
+    /// Whether the worker should go round again at once.
+    fn report(&self, job: &str, worked: Result<bool, KnowledgeError>) -> bool {
         self.signals.stalled.send_replace(worked.is_err());
-        match worked {
-            Ok(worked) => worked,
-            Err(error) => {
-                tracing::error!("cannot {job}: {error}");
-                tokio::time::sleep(RETRY_PAUSE).await;
-                true
-            }
-        }
+        worked.inspect_err(|error| tracing::error!("cannot {job}: {error}")).unwrap_or(false)
+    }
+
+    /// One document that fails must not hold up the others.
+    async fn postpone(&self, db: &TenantDb, document: Id, cause: KnowledgeError) -> Result<(), StoreError> {
+        tracing::error!(%document, "cannot index a document, and will try again: {cause}");
+        let mut tx = db.begin().await?;
+        let query = tx.query("UPDATE documents SET retry_at = $3 WHERE tenant_id = $1 AND id = $2");
+        query.bind(document).bind(Timestamp::now().after(POSTPONEMENT)).execute().await?;
+        tx.commit().await
     }
 }

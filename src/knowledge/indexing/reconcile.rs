@@ -12,7 +12,7 @@ use crate::knowledge::lexical::TermCounts;
 use crate::knowledge::lexical::statistics::Frequencies;
 use crate::knowledge::vector_index::{Point, Tags, VectorIndex};
 use crate::knowledge::{Knowledge, KnowledgeError};
-use crate::store::{Row, StoreError, TenantDb};
+use crate::store::{Row, StoreError, TenantDb, Timestamp};
 
 /// A document as it stood when this pass read it.
 struct Snapshot {
@@ -61,22 +61,27 @@ impl Knowledge {
 
     /// False if there was nothing to do.
     pub(super) async fn reconcile_some(&self) -> Result<bool, KnowledgeError> {
-        let behind = "SELECT * FROM documents WHERE indexed_revision < revision ORDER BY id LIMIT 64";
+        let behind =
+            "SELECT * FROM documents WHERE indexed_revision < revision AND retry_at <= $1 ORDER BY id LIMIT 64";
+        let rows = self.store.across_tenants().query(behind).bind(Timestamp::now()).all().await?;
         let mut written = Vec::new();
-        for row in self.store.across_tenants().query(behind).all().await? {
+        for row in &rows {
             let Some(db) = self.store.tenant(row.get("tenant_id")?).await? else { continue };
-            let mut document = Snapshot::read(db, &row)?;
-            self.write_points(&mut document).await?;
-            written.push(document);
+            let mut document = Snapshot::read(db, row)?;
+            match self.write_points(&mut document).await {
+                Ok(()) => written.push(document),
+                Err(cause) => self.postpone(&document.db, document.tags.document, cause).await?,
+            }
         }
-        if written.is_empty() {
-            return Ok(false);
+        if !written.is_empty() {
+            self.on_index(VectorIndex::flush).await?;
         }
-        self.on_index(VectorIndex::flush).await?;
         for document in written {
-            self.mark_indexed(document).await?;
+            if let Err(cause) = self.mark_indexed(&document).await {
+                self.postpone(&document.db, document.tags.document, cause).await?;
+            }
         }
-        Ok(true)
+        Ok(!rows.is_empty())
     }
 
     async fn write_points(&self, document: &mut Snapshot) -> Result<(), KnowledgeError> {
@@ -102,6 +107,9 @@ impl Knowledge {
             if document.belongs_in_index() {
                 let tags = document.tags.clone();
                 self.on_index(move |index| index.upsert(&tags, points)).await?;
+                if self.index.wants_compacting(false) {
+                    self.on_index(VectorIndex::compact).await?;
+                }
             }
         }
         if !document.belongs_in_index() {
@@ -111,7 +119,7 @@ impl Knowledge {
         Ok(())
     }
 
-    async fn mark_indexed(&self, document: Snapshot) -> Result<(), KnowledgeError> {
+    async fn mark_indexed(&self, document: &Snapshot) -> Result<(), KnowledgeError> {
         let (db, id) = (&document.db, document.tags.document);
         if document.state == State::Deleted {
             for kind in BLOB_KINDS {
@@ -122,7 +130,7 @@ impl Knowledge {
         let mut tx = db.begin().await?;
         tx.lock_tenant().await?;
         document.frequencies.recount(&mut tx, document.counted_level, counted_level).await?;
-        let mark = "UPDATE documents SET indexed_revision = $3, counted_level = $4, dense_indexed = $5
+        let mark = "UPDATE documents SET indexed_revision = $3, counted_level = $4, dense_indexed = $5, retry_at = 0
             WHERE tenant_id = $1 AND id = $2 RETURNING state, lineage_id";
         let query = tx.query(mark).bind(id).bind(document.revision).bind(counted_level.map(AccessLevel::rank));
         let now = query.bind(document.fully_embedded).one().await?;

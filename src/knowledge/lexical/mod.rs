@@ -8,7 +8,7 @@ mod words;
 use std::collections::{BTreeMap, HashSet};
 
 pub use language::Language;
-use words::words;
+use words::{whole_words, words};
 
 use crate::store::Cipher;
 
@@ -75,13 +75,21 @@ impl TermCounts {
 pub struct QueryWords(Vec<Vec<String>>);
 
 impl QueryWords {
-    pub fn new(text: &str) -> Self {
-        let language = Language::of(text);
+    pub fn for_ranking(text: &str) -> Self {
+        Self::new(words(text), Language::of(text))
+    }
+
+    /// For judging how much of a question a text covers, where a CPF must not count as five words.
+    pub fn for_coverage(text: &str) -> Self {
+        Self::new(whole_words(text), Language::of(text))
+    }
+
+    fn new(words: impl Iterator<Item = String>, language: Option<Language>) -> Self {
         let is_filler = |word: &str| {
             Language::ALL.iter().any(|&other| language.is_none_or(|own| own == other) && other.is_stopword(word))
         };
         let mut seen = HashSet::new();
-        let stems = words(text).filter(|word| !is_filler(word)).map(|word| {
+        let stems = words.filter(|word| !is_filler(word)).map(|word| {
             let mut stems: Vec<_> = Language::ALL.iter().filter_map(|language| language.stem(&word)).collect();
             stems.dedup();
             stems.retain(|stem| seen.insert(stem.clone()));
@@ -125,9 +133,9 @@ mod tests {
             ("52998224725", "529.982.247-25"),
         ];
         for (question, text) in pairs {
-            assert_eq!(QueryWords::new(question).found_in(text), 1, "{question} in {text}");
+            assert_eq!(QueryWords::for_coverage(question).found_in(text), 1, "{question} in {text}");
         }
-        assert_eq!(QueryWords::new("Qual é o prazo das férias?").count(), 2);
-        assert_eq!(QueryWords::new("férias").found_in("feijão"), 0);
+        assert_eq!(QueryWords::for_coverage("Qual é o prazo das férias de 529.982.247-25?").count(), 3);
+        assert_eq!(QueryWords::for_coverage("férias").found_in("feijão"), 0);
     }
 }

@@ -6,7 +6,16 @@ const LONGEST_WORD: usize = 64;
 /// In lower case and without accents. A code such as `NF-2024/0031` gives its parts and also
 /// itself whole, so that an exact match outranks one on the parts.
 pub fn words(text: &str) -> impl Iterator<Item = String> {
-    text.split_whitespace().flat_map(|token| {
+    split(text, true)
+}
+
+/// With each code as one word.
+pub fn whole_words(text: &str) -> impl Iterator<Item = String> {
+    split(text, false)
+}
+
+fn split(text: &str, with_parts_of_codes: bool) -> impl Iterator<Item = String> {
+    text.split_whitespace().flat_map(move |token| {
         let folded: String = match token.is_ascii() {
             true => token.to_ascii_lowercase(),
             false => token.nfkd().filter(|&letter| !is_combining_mark(letter)).flat_map(char::to_lowercase).collect(),
@@ -17,7 +26,9 @@ pub fn words(text: &str) -> impl Iterator<Item = String> {
             .map(str::to_owned)
             .collect();
         if parts.len() > 1 && folded.contains(|letter: char| letter.is_ascii_digit()) {
-            parts.push(parts.concat());
+            let whole = parts.concat();
+            parts.retain(|_| with_parts_of_codes);
+            parts.push(whole);
         }
         parts.iter_mut().for_each(|part| part.truncate(part.floor_char_boundary(LONGEST_WORD)));
         parts

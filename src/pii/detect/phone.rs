@@ -107,12 +107,10 @@ fn overruns_its_plan(number: &Number<'_>) -> bool {
 
 /// Most of Europe dials 0 first, and writes the number in groups.
 fn has_trunk_prefix(number: &Number<'_>) -> bool {
-    matches!(number.digits, [0, 1..=9, ..])
-        && matches!(number.digits.len(), 10 | 11)
-        && !number.is_unbroken()
-        && !number.breaks_at(1)
-        && !number.breaks_at(number.digits.len() - 1)
-        && !(number.written().contains('.') && number.written().contains('-'))
+    let count = number.digits.len();
+    let lone_digit = number.breaks_at(1) || number.breaks_at(count - 1);
+    let mixed_marks = number.written().contains('.') && number.written().contains('-');
+    matches!((number.digits, count), ([0, 1..=9, ..], 10 | 11)) && !(number.is_unbroken() || lone_digit || mixed_marks)
 }
 
 /// Dates, times, ranges of years and amounts, which can follow "call" as well as a phone number can.
