@@ -11,7 +11,7 @@ use super::users::{self, User, UserStatus};
 use super::{AccessError, Caller, Operator};
 use crate::audit::Actor;
 use crate::store::{Cache, Id, Store, StoreError, TenantDb, Timestamp, sha256};
-use crate::tenants::{self, TenantStatus};
+use crate::tenants::{self, Standing, TenantStatus};
 use crate::wire::Origin;
 
 const ROOT_KEY_SETTING: &str = "root_key_hash";
@@ -79,7 +79,7 @@ impl Authenticator {
 }
 
 async fn identity_of(db: TenantDb, user: &User) -> Result<Identity, AccessError> {
-    let (tenant_type, status) = tenants::standing(&db).await?;
+    let Standing { kind: tenant_type, status, privacy_revision } = tenants::standing(&db).await?;
     if status == TenantStatus::Suspended {
         return Err(AccessError::SuspendedTenant);
     }
@@ -87,7 +87,16 @@ async fn identity_of(db: TenantDb, user: &User) -> Result<Identity, AccessError>
         return Err(AccessError::InactiveUser);
     }
     let rights = user.grant.rights(&db).await?;
-    Ok(Identity { tenant_id: db.tenant(), db, tenant_type, user_id: user.id, key_id: None, expires_at: None, rights })
+    Ok(Identity {
+        tenant_id: db.tenant(),
+        db,
+        tenant_type,
+        privacy_revision,
+        user_id: user.id,
+        key_id: None,
+        expires_at: None,
+        rights,
+    })
 }
 
 fn bearer_hash(headers: &HeaderMap) -> Result<[u8; 32], AccessError> {

@@ -23,6 +23,8 @@ pub(super) struct Identity {
     pub db: TenantDb,
     pub tenant_id: Id,
     pub tenant_type: TenantType,
+    #[serde(skip)]
+    pub privacy_revision: i64,
     pub user_id: Id,
     pub key_id: Option<Id>,
     pub expires_at: Option<Timestamp>,
@@ -44,6 +46,10 @@ impl Caller {
 
     pub fn tenant_type(&self) -> TenantType {
         self.identity.tenant_type
+    }
+
+    pub fn privacy_revision(&self) -> i64 {
+        self.identity.privacy_revision
     }
 
     pub fn user_id(&self) -> Id {

@@ -18,7 +18,7 @@ pub use caller::{Caller, Operator};
 pub use keys::{ApiKey, issue_first_owner_key};
 pub use permission::{Permission, Permit, can};
 pub use rights::{AccessLevel, Clearance};
-pub use users::{Email, insert_owner};
+pub use users::{Email, insert_owner, personal_values};
 
 use crate::error::ApiError;
 use crate::store::StoreError;

@@ -45,6 +45,7 @@ permissions! {
     ManageUsers = "user.manage",
     ViewUsage = "usage.view",
     ViewAudit = "audit.view",
+    ManageSettings = "settings.manage",
     ManageProviderKeys = "provider_key.manage",
 }
 

@@ -13,8 +13,9 @@ use super::roles::Role;
 use super::{AccessError, AccessLevel, Authenticator, Permission, Permit, can};
 use crate::audit::Event;
 use crate::error::ApiError;
+use crate::pii::Kind;
 use crate::store::{self, Id, List, Page, Query, Row, StoreError, TenantDb, TenantTx, Timestamp, text_column};
-use crate::tenants::TenantType;
+use crate::tenants::{self, TenantType};
 use crate::wire::{JsonBody, Label, PathId};
 
 const BY_ID: &str = "SELECT * FROM users WHERE tenant_id = $1 AND id = $2";
@@ -120,6 +121,7 @@ impl User {
             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
             ON CONFLICT (tenant_id, id) DO UPDATE SET email_index = $3, sealed_email = $4, sealed_name = $5,
                 role = $6, permissions = $7, access_level = $8, status = $9";
+        tenants::raise_privacy_revision(tx).await?;
         let db = tx.db().clone();
         let query = tx
             .query(sql)
@@ -154,6 +156,15 @@ pub async fn find(db: &TenantDb, id: Id) -> Result<User, AccessError> {
     Ok(User::read(db, &db.query(BY_ID).bind(id).optional().await?.ok_or(AccessError::NoSuch("user"))?)?)
 }
 
+pub async fn personal_values(db: &TenantDb) -> Result<Vec<(Kind, String)>, StoreError> {
+    let mut values = Vec::new();
+    for row in db.query("SELECT * FROM users WHERE tenant_id = $1").all().await? {
+        let User { name, email, .. } = User::read(db, &row)?;
+        values.extend([(Kind::Name, name), (Kind::Email, email)]);
+    }
+    Ok(values)
+}
+
 pub async fn first_owner(db: &TenantDb) -> Result<User, AccessError> {
     Ok(User::read(db, &db.query(ACTIVE_OWNER).one().await?)?)
 }
@@ -181,7 +192,11 @@ struct NewUser {
     permissions: BTreeSet<Permission>,
 }
 
-async fn create(permit: Permit<can::ManageUsers>, JsonBody(new): JsonBody<NewUser>) -> Result<Json<User>, ApiError> {
+async fn create(
+    State(authenticator): State<Arc<Authenticator>>,
+    permit: Permit<can::ManageUsers>,
+    JsonBody(new): JsonBody<NewUser>,
+) -> Result<Json<User>, ApiError> {
     if permit.tenant_type() == TenantType::Consumer {
         return Err(AccessError::Conflict("a consumer tenant has exactly one user").into());
     }
@@ -194,6 +209,7 @@ async fn create(permit: Permit<can::ManageUsers>, JsonBody(new): JsonBody<NewUse
     user.grant.check_within(&permit, &mut tx).await?;
     user.save(&mut tx).await?;
     Event::new(permit.actor(), "user.create", "user", user.id).with("after", &user.grant).commit_with(tx).await?;
+    authenticator.forget_identities();
     Ok(Json(user))
 }
 

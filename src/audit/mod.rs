@@ -12,7 +12,7 @@ pub use chain::append_all;
 pub use read::{of_request, routes};
 
 use crate::access::Clearance;
-use crate::pii;
+use crate::pii::{self, Redacted};
 use crate::store::{Id, StoreError, TenantDb, TenantTx, text_column};
 
 /// Of each text in a record, such as a prompt or a reply.
@@ -57,7 +57,7 @@ impl Event {
         Self { actor, action, entity_type, entity_id, details: Map::new() }
     }
 
-    /// The only way to add a detail, and it masks every text in it.
+    /// Masks every text in the detail.
     pub fn with(mut self, name: &'static str, detail: impl Serialize) -> Self {
         let mut detail = serde_json::to_value(detail).unwrap_or_default();
         pii::redact_json(&mut detail, MAX_TEXT_BYTES);
@@ -65,10 +65,17 @@ impl Event {
         self
     }
 
+    /// For a user's own text, which the tenant's people and patterns must be taken out of too.
+    pub fn with_text(mut self, name: &'static str, text: Redacted) -> Self {
+        self.details.insert(name.to_owned(), text.into());
+        self
+    }
+
     /// Marks the record as made by someone with this clearance. Its `input`, `output` and `title` can quote
     /// any document that they could read, so they are shown only to a reader who could too.
-    pub fn quoting_within(self, clearance: &Clearance) -> Self {
-        self.with(CLEARANCE, clearance)
+    pub fn quoting_within(mut self, clearance: &Clearance) -> Self {
+        self.details.insert(CLEARANCE.to_owned(), serde_json::json!(clearance));
+        self
     }
 
     /// Encrypts the details ahead of the transaction, which other writers wait for.

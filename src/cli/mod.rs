@@ -17,7 +17,7 @@ use crate::access::{self, Operator};
 use crate::config::Config;
 use crate::knowledge::extract::pdf_child;
 use crate::store::{DataDir, Database, Id, RootSecret, Store};
-use crate::tenants;
+use crate::{evals, tenants};
 
 /// An OpenAI-compatible gateway that answers from your documents.
 #[derive(Parser)]
@@ -39,6 +39,8 @@ enum Command {
         #[arg(long, value_name = "ID")]
         tenant: Option<Id>,
     },
+    /// Measure quality on an offline suite
+    Eval(evals::Options),
     /// Run by the server, to read one PDF
     #[command(hide = true)]
     ExtractPdf(pdf_child::Limits),
@@ -57,6 +59,7 @@ struct Installation {
 pub fn run() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::ExtractPdf(limits) => pdf_child::run(&limits),
+        Command::Eval(options) => in_runtime(evals::run(options)),
         Command::Serve(options) => in_runtime(serve::run(options)),
         Command::OwnerKey { installation, tenant } => in_runtime(print_owner_key(installation, tenant)),
     };

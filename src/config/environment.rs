@@ -31,6 +31,7 @@ pub fn apply(config: &mut Config) -> Result<()> {
             base_url: base_url.unwrap_or_else(|| super::OPENAI_BASE_URL.into()),
             api_key_env: None,
             models: Vec::new(),
+            local: false,
             api_key,
         });
     }

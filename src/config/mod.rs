@@ -24,6 +24,7 @@ pub struct Config {
     pub database: DatabaseConfig,
     pub documents: DocumentsConfig,
     pub embeddings: EmbeddingsConfig,
+    pub privacy: PrivacyConfig,
     pub rag: RagConfig,
     pub upstream: UpstreamConfig,
     pub providers: Vec<ProviderConfig>,
@@ -114,6 +115,12 @@ impl Default for EmbeddingsConfig {
     }
 }
 
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct PrivacyConfig {
+    pub name_model: bool,
+}
+
 #[derive(Debug, Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct RagConfig {
@@ -156,6 +163,8 @@ pub struct ProviderConfig {
     pub api_key_env: Option<String>,
     #[serde(default)]
     pub models: Vec<String>,
+    #[serde(default)]
+    pub local: bool,
     #[serde(skip)]
     pub api_key: Option<SecretString>,
 }

@@ -1,6 +1,7 @@
 //! A call in flight. However it ends, it leaves one usage row and one audit record.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Instant;
 
 use async_openai::types::chat::{CompletionUsage, PromptTokensDetails};
@@ -12,11 +13,11 @@ use super::grounding::{self, Citation};
 use super::prompt_size::{PromptSize, Sample};
 use super::request::ChatRequest;
 use crate::access::{Caller, Clearance};
-use crate::audit::Event;
+use crate::audit::{Event, MAX_TEXT_BYTES};
 use crate::error::ApiError;
 use crate::knowledge::Passage;
 use crate::ledger::{Charge, Outcome, Reservation, Settling};
-use crate::pii::Kind;
+use crate::pii::{Known, Screen};
 use crate::providers::{ModelFacts, ProviderError, Route, Tokenizer};
 use crate::tasks::Tasks;
 
@@ -28,11 +29,14 @@ pub struct Trace {
     step_micros: IndexMap<&'static str, u64>,
     /// `None` when no search was asked for.
     pub citations: Option<Vec<Citation>>,
-    pub masked: BTreeMap<Kind, u32>,
+    pub search_warning: Option<String>,
+    pub masked: BTreeMap<String, u32>,
+    pub seen: Known,
+    screen: Arc<Screen>,
 }
 
 impl Trace {
-    pub fn start(caller: &Caller, request: &ChatRequest) -> Self {
+    pub fn start(caller: &Caller, request: &ChatRequest, screen: Arc<Screen>) -> Self {
         let mut input = Sample::default();
         input.push(&request.last_message_text());
         Self {
@@ -41,7 +45,10 @@ impl Trace {
             step_started: Instant::now(),
             step_micros: IndexMap::new(),
             citations: None,
+            search_warning: None,
             masked: BTreeMap::new(),
+            seen: Known::default(),
+            screen,
         }
     }
 
@@ -51,13 +58,15 @@ impl Trace {
         self.step_micros.insert(name, (self.step_started - started).as_micros().try_into().unwrap_or(u64::MAX));
     }
 
-    pub fn settle(self, reservation: Reservation, outcome: Outcome, output: &str) -> Settling {
+    pub fn settle(mut self, reservation: Reservation, outcome: Outcome, output: &str) -> Settling {
         let action = if self.citations.is_some() { "rag.query" } else { "chat.completion" };
+        let [input, output] =
+            [self.input.start(), output].map(|text| self.screen.redact_excerpt(text, MAX_TEXT_BYTES, &mut self.seen));
         reservation.settle(outcome, action, |event| {
             let event = event
                 .quoting_within(&self.clearance)
-                .with("input", self.input.start())
-                .with("output", output)
+                .with_text("input", input)
+                .with_text("output", output)
                 .with("masked", self.masked)
                 .with("step_micros", self.step_micros);
             match &self.citations {
@@ -143,7 +152,8 @@ impl Call {
 
     /// The reply's `portaria` object, if it has one.
     pub fn extension(&self) -> Option<Value> {
-        self.open.as_ref()?.trace.citations.as_deref().map(grounding::extension)
+        let trace = &self.open.as_ref()?.trace;
+        Some(grounding::extension(trace.citations.as_deref()?, trace.search_warning.clone()))
     }
 
     pub async fn succeed(mut self) {

@@ -7,7 +7,7 @@ use async_openai::types::chat::{
 use axum::Json;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use serde_json::json;
+use serde_json::{Value, json};
 use unicode_segmentation::UnicodeSegmentation;
 
 use super::call::Trace;
@@ -31,7 +31,7 @@ const RUNNER_UP_SHARE: f32 = 0.6;
 impl Gateway {
     /// Takes no tokens, but is admitted, recorded and audited like any call.
     pub(super) async fn quote(&self, caller: &Caller, request: ChatRequest) -> Result<Response, ApiError> {
-        let mut trace = Trace::start(caller, &request);
+        let mut trace = Trace::start(caller, &request, self.privacy.screen(caller).await?);
         let permit = caller.permit::<can::Query>()?;
         let language = Language::of(&request.question()?);
         let admitted = self.ledger.admit(caller).await?;
@@ -45,7 +45,11 @@ impl Gateway {
             self.ledger.reserve(admitted, Hold::new(caller, PROVIDER, MODEL, Mode::Managed, 0), demand).await?;
         trace.step("reserve");
 
-        let reply = Reply { id: caller.request_id(), answer: &answer, citations: &citations };
+        let reply = Reply {
+            id: caller.request_id(),
+            answer: &answer,
+            extension: grounding::extension(&citations, self.knowledge.warning()),
+        };
         let response = if request.stream { reply.streamed(request.wants_usage_chunk) } else { reply.plain() };
         trace.citations = Some(citations);
         trace.settle(reservation, Outcome { charge: Charge::default(), error_code: None }, &answer).wait().await;
@@ -71,7 +75,7 @@ fn compose(Found { passages, words }: Found, language: Option<Language>) -> (Str
     (quotes.collect::<Vec<_>>().join("\n\n"), citations)
 }
 
-/// A search always has a best hit. It counts as an answer when its words and its meaning together are close enough.
+/// A search always has a best hit. It counts as an answer when it is close in meaning, or has most of the question's words.
 fn is_relevant(passage: &Passage, words: &QueryWords) -> bool {
     let shared = words.found_in(&format!(
         "{} {} {}",
@@ -79,9 +83,11 @@ fn is_relevant(passage: &Passage, words: &QueryWords) -> bool {
         passage.heading.as_deref().unwrap_or_default(),
         passage.text
     ));
-    let similarity = passage.similarity.unwrap_or(0.0);
-    let by_words = shared > 0 && (2 * shared >= words.count() || shared >= 4);
-    by_words || similarity >= 0.5 || (shared > 0 && similarity >= 0.35)
+    let question = words.count();
+    match passage.similarity {
+        Some(similarity) => similarity >= 0.45 || passage.coverage >= 0.55 || (shared >= 2 && 2 * shared > question),
+        None => shared > 0 && (2 * shared >= question || shared >= 4),
+    }
 }
 
 /// The run of sentences with most of the question's words; the whole passage if it is short or has none.
@@ -112,7 +118,7 @@ fn excerpt(text: &str, words: &QueryWords) -> String {
 struct Reply<'a> {
     id: Id,
     answer: &'a str,
-    citations: &'a [Citation],
+    extension: Value,
 }
 
 #[expect(deprecated, reason = "a struct literal must name the deprecated fields too")]
@@ -139,7 +145,7 @@ impl Reply<'_> {
             metadata: None,
             moderation: None,
         });
-        completion["portaria"] = grounding::extension(self.citations);
+        completion["portaria"] = self.extension.clone();
         Json(completion).into_response()
     }
 
@@ -171,7 +177,7 @@ impl Reply<'_> {
             chunk(vec![ChatChoiceStream { index: 0, delta, finish_reason, logprobs: None }], None)
         };
         let mut first = delta(Some(Role::Assistant), Some(""), None);
-        first["portaria"] = grounding::extension(self.citations);
+        first["portaria"] = self.extension.clone();
         let words = self.answer.split_inclusive(' ').map(|word| delta(None, Some(word), None));
         let usage = with_usage.then(|| chunk(Vec::new(), Some(CompletionUsage::default())));
 

@@ -9,6 +9,7 @@ use super::{Gateway, prompts};
 use crate::access::{Permit, can};
 use crate::error::ApiError;
 use crate::knowledge::{Found, Passage, Search};
+use crate::pii::Screen;
 use crate::providers::{ModelFacts, Tokenizer};
 
 /// Below this cosine, a passage that shares no word with the question is only the least distant one.
@@ -50,8 +51,11 @@ impl Citation {
 }
 
 /// The `portaria` object of a reply.
-pub fn extension(citations: &[Citation]) -> Value {
-    json!({"citations": citations})
+pub fn extension(citations: &[Citation], warning: Option<String>) -> Value {
+    match warning {
+        Some(warning) => json!({"citations": citations, "warning": warning}),
+        None => json!({"citations": citations}),
+    }
 }
 
 impl Gateway {
@@ -68,6 +72,7 @@ impl Gateway {
     pub(super) async fn ground(
         &self,
         permit: &Permit<can::Query>,
+        screen: &Screen,
         request: &mut ChatRequest,
     ) -> Result<Vec<Citation>, ApiError> {
         let found = self.retrieve(permit, request).await?;
@@ -83,7 +88,7 @@ impl Gateway {
         } else if let Some(question) = messages.iter_mut().rfind(|message| has_role(message, Role::User)) {
             // With the question and not in the system message: documents get no authority, and the
             // conversation's prefix stays the same for the provider's cache.
-            prepend(question, context);
+            prepend(question, screen.redact_blocked(&context).into_owned());
             instruct(messages, prompts::RAG_SYSTEM);
         }
         Ok(citations)

@@ -21,7 +21,7 @@ use crate::config::RagConfig;
 use crate::error::ApiError;
 use crate::knowledge::Knowledge;
 use crate::ledger::Ledger;
-use crate::pii;
+use crate::privacy::{Masking, Privacy};
 use crate::providers::Providers;
 use crate::tasks::Tasks;
 use call::{Call, Trace};
@@ -31,6 +31,7 @@ use request::ChatRequest;
 pub struct Gateway {
     pub knowledge: Arc<Knowledge>,
     pub ledger: Arc<Ledger>,
+    pub privacy: Arc<Privacy>,
     pub providers: Arc<Providers>,
     pub rag: RagConfig,
     pub tasks: Tasks,
@@ -41,7 +42,8 @@ impl Gateway {
         if request.model == extractive::MODEL {
             return Box::pin(self.quote(caller, request)).await;
         }
-        let mut trace = Trace::start(caller, &request);
+        let screen = self.privacy.screen(caller).await?;
+        let mut trace = Trace::start(caller, &request, Arc::clone(&screen));
 
         let route = self.providers.route(&caller.permit::<can::CallModels>()?, &request.model).await?;
         let searcher = request.retrieval.is_some().then(|| caller.permit::<can::Query>()).transpose()?;
@@ -49,16 +51,14 @@ impl Gateway {
         trace.step("admit");
 
         if let Some(permit) = searcher {
-            trace.citations = Some(Box::pin(self.ground(&permit, &mut request)).await?);
+            trace.citations = Some(Box::pin(self.ground(&permit, &screen, &mut request)).await?);
+            trace.search_warning = self.knowledge.warning();
             trace.step("retrieve");
         }
 
-        let body = request.take_body_for(&route.model);
-        let (mut masked, placeholders) = match request::is_large(&body) {
-            true => tokio::task::spawn_blocking(|| pii::mask(body)).await.map_err(ApiError::internal)?,
-            false => pii::mask(body),
-        };
-        trace.masked = placeholders.counts().clone();
+        let masking = self.privacy.mask(caller, &screen, request.take_body_for(&route.model), route.upstream.is_local);
+        let Masking { body: mut masked, placeholders, counts, seen } = masking.await?;
+        (trace.masked, trace.seen) = (counts, seen);
         trace.step("mask");
 
         let size = PromptSize::of(&masked);

@@ -15,7 +15,6 @@ const MAX_OUTPUT_TOKENS: u64 = 10_000_000;
 const MAX_CHOICES: u64 = 128;
 const MAX_CONTEXT_TOKENS: u32 = 200_000;
 const LONGEST_MODEL_NAME: usize = 200;
-const LARGE_BODY_BYTES: usize = 128 * 1024;
 
 pub struct ChatRequest {
     body: Map<String, Value>,
@@ -134,19 +133,6 @@ impl Retrieval {
         }
         Ok(options)
     }
-}
-
-/// Whether masking this would hold up the other requests on its thread.
-pub fn is_large(body: &Map<String, Value>) -> bool {
-    fn weigh(value: &Value) -> usize {
-        8 + match value {
-            Value::String(text) => text.len(),
-            Value::Array(items) => items.iter().map(weigh).sum(),
-            Value::Object(fields) => fields.iter().map(|(name, field)| name.len() + weigh(field)).sum(),
-            Value::Null | Value::Bool(_) | Value::Number(_) => 0,
-        }
-    }
-    body.iter().map(|(name, field)| name.len() + weigh(field)).sum::<usize>() > LARGE_BODY_BYTES
 }
 
 pub fn has_role(message: &Value, role: Role) -> bool {

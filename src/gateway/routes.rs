@@ -16,6 +16,7 @@ use crate::audit::{self, Event};
 use crate::error::ApiError;
 use crate::knowledge::{MAX_TOP_K, Passage, Search};
 use crate::ledger::{self, UsageEvent};
+use crate::pii::Known;
 use crate::providers::ProviderError;
 use crate::store::List;
 use crate::wire::{JsonBody, Label, PathId};
@@ -107,9 +108,14 @@ async fn search(
     gateway.ledger.admit(&permit).await?;
     let search = Search { query: &request.query, top_k, category: request.category.as_ref().map(Label::as_str) };
     let passages = gateway.knowledge.search(&permit, search).await?.passages;
+    let query = gateway.privacy.screen(&permit).await?.redact_excerpt(
+        &request.query,
+        audit::MAX_TEXT_BYTES,
+        &mut Known::default(),
+    );
     let event = Event::new(permit.actor(), "rag.query", "search", permit.request_id())
         .quoting_within(permit.clearance())
-        .with("input", &request.query);
+        .with_text("input", query);
     call::with_passages(event, passages.iter()).commit_with(permit.db().begin().await?).await?;
     Ok(Json(SearchResults { passages: List::whole(passages), warning: gateway.knowledge.warning() }))
 }

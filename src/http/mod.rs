@@ -18,16 +18,17 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use crate::access::{self, Authenticator};
+use crate::audit;
 use crate::config::Config;
 use crate::error::ApiError;
 use crate::gateway::Gateway;
 use crate::knowledge::Knowledge;
 use crate::ledger::Ledger;
+use crate::privacy::Privacy;
 use crate::providers::Providers;
 use crate::store::{Blobs, DataDir, Store};
 use crate::tasks::Tasks;
 use crate::tenants::{self, Tenants};
-use crate::{audit, privacy};
 pub use connections::listen;
 use front_door::FrontDoor;
 
@@ -62,6 +63,8 @@ impl App {
             Knowledge::start(store.clone(), Blobs::in_folder(&data.blobs())?, data.index(), config, &tasks).await?;
         let tenants = Arc::new(Tenants::new(store.clone(), Arc::clone(&authenticator)));
 
+        let privacy = Privacy::start(Arc::clone(&authenticator), config, &tasks);
+
         let management = Router::new()
             .merge(tenants::routes(Arc::clone(&tenants)))
             .merge(access::routes(Arc::clone(&authenticator)))
@@ -69,12 +72,13 @@ impl App {
             .merge(ledger.routes())
             .merge(providers.routes())
             .merge(knowledge.routes())
-            .merge(privacy::routes())
+            .merge(privacy.routes())
             .layer(DefaultBodyLimit::disable())
             .layer(middleware::from_fn_with_state(tasks.clone(), front_door::run_to_the_end));
         let gateway = Gateway {
             knowledge: Arc::clone(&knowledge),
             ledger,
+            privacy,
             providers,
             rag: config.rag.clone(),
             tasks: tasks.clone(),

@@ -24,7 +24,7 @@ pub fn split(document: &Extracted) -> Vec<Chunk<'_>> {
     let mut chunks = Vec::new();
     for section in &document.sections {
         let text = &document.text[section.range.clone()];
-        let personal = pii::detect(text);
+        let personal = pii::Screen::places_of_values(text);
         for (offset, block) in blocks(text) {
             let pieces: Vec<_> = match document.format {
                 Format::Markdown => markdown.chunk_indices(block).collect(),

@@ -32,7 +32,7 @@ pub fn files_in(folder: &Path) -> Result<Vec<File>> {
     let root = folder.canonicalize().with_context(|| format!("cannot open the folder {}", folder.display()))?;
     let is_hidden =
         |entry: &walkdir::DirEntry| entry.depth() > 0 && entry.file_name().to_string_lossy().starts_with(['.', '~']);
-    let (mut files, mut others) = (Vec::new(), 0);
+    let (mut files, mut others) = (Vec::new(), Vec::new());
     for entry in
         WalkDir::new(&root).follow_links(true).sort_by_file_name().into_iter().filter_entry(|entry| !is_hidden(entry))
     {
@@ -52,11 +52,15 @@ pub fn files_in(folder: &Path) -> Result<Vec<File>> {
                     .unwrap_or(entry.file_name().as_ref());
                 files.push(File { name: within.to_string_lossy().into_owned(), path: entry.into_path() })
             }
-            Ok(_) => others += 1,
+            Ok(entry) => others.push(entry.file_name().to_string_lossy().into_owned()),
         }
     }
-    if others > 0 {
-        tracing::warn!("skipped {others} files in {} that are not .txt, .md or .pdf", folder.display());
+    if !others.is_empty() {
+        tracing::warn!(
+            "skipped what is not .txt, .md or .pdf, {} in all: {}",
+            others.len(),
+            others[..others.len().min(10)].join(", ")
+        );
     }
     Ok(files)
 }

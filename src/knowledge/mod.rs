@@ -49,7 +49,7 @@ impl Knowledge {
     ) -> Result<Arc<Self>, KnowledgeError> {
         let knowledge = Arc::new(Self {
             extractor: Extractor::new(config.documents.clone()),
-            embedder: Embedder::start(config, tasks),
+            embedder: Embedder::start(config.embeddings.enabled, &config.upstream, tasks),
             index: Arc::new(VectorIndex::new(index_folder)),
             signals: Signals::default(),
             store,

@@ -4,7 +4,8 @@ use std::collections::HashMap;
 
 use serde::Serialize;
 
-use super::lexical::{QueryWords, statistics};
+use super::lexical::statistics::Weights;
+use super::lexical::{QueryWords, TermCounts};
 use super::vector_index::Scope;
 use super::{Knowledge, KnowledgeError};
 use crate::access::{Permit, can};
@@ -13,6 +14,8 @@ use crate::store::{Id, args};
 pub const MAX_TOP_K: u32 = 100;
 /// Rank fusion gives the dense side an equal say, and with a small model that is worse than BM25 alone in Portuguese.
 const DENSE_WEIGHT: f32 = 0.3;
+/// The share of the question that the best keyword match must have for BM25 to keep its full weight.
+const CONVINCING_MATCH: f32 = 0.75;
 const FEWEST_CANDIDATES: usize = 100;
 /// Of a long prompt, the start and the end hold the question.
 const QUERY_END_BYTES: usize = 1000;
@@ -39,6 +42,9 @@ pub struct Passage {
     pub similarity: Option<f32>,
     #[serde(skip)]
     pub shares_terms: bool,
+    /// The share of the question's words that it has, each by its IDF.
+    #[serde(skip)]
+    pub coverage: f32,
 }
 
 pub struct Found {
@@ -57,9 +63,7 @@ impl Knowledge {
     pub async fn search(&self, permit: &Permit<can::Query>, search: Search<'_>) -> Result<Found, KnowledgeError> {
         let query = both_ends(search.query);
         let words = QueryWords::for_coverage(&query);
-        let Some(weights) =
-            statistics::weigh(permit.db(), &QueryWords::for_ranking(&query), permit.clearance().level).await?
-        else {
+        let Some(weights) = Weights::of(permit.db(), &query, permit.clearance().level).await? else {
             return Ok(Found { passages: Vec::new(), words });
         };
         let vector = match self.embedder.if_at_hand().await {
@@ -70,14 +74,15 @@ impl Knowledge {
         };
         let scope = Scope::new(permit.db().tenant(), permit.clearance(), search.category);
         let (top_k, limit) = (search.top_k as usize, FEWEST_CANDIDATES.max(2 * search.top_k as usize));
+        let (terms, full_score) = (weights.vector(), weights.total());
         let ranked = self.on_index(move |index| {
             let dense = vector.map(|vector| index.by_meaning(&scope, vector, limit)).transpose()?;
-            Ok(fuse(&index.by_terms(&scope, weights, limit)?, &dense.unwrap_or_default(), limit))
+            Ok(fuse(&index.by_terms(&scope, terms, limit)?, full_score, &dense.unwrap_or_default(), limit))
         });
 
         let mut passages = Vec::with_capacity(top_k);
         for candidates in ranked.await?.chunks(top_k.max(1)) {
-            passages.extend(self.read_permitted(permit, search.category, candidates).await?);
+            passages.extend(self.read_permitted(permit, search.category, &weights, candidates).await?);
             if passages.len() >= top_k {
                 break;
             }
@@ -91,9 +96,10 @@ impl Knowledge {
         &self,
         permit: &Permit<can::Query>,
         category: Option<&str>,
+        weights: &Weights,
         candidates: &[(Id, Candidate)],
     ) -> Result<Vec<Passage>, KnowledgeError> {
-        let sql = "SELECT c.id, c.document_id, c.page, c.sealed_heading, c.sealed_text, d.sealed_title, d.version, d.category, d.access_level
+        let sql = "SELECT c.id, c.document_id, c.page, c.sealed_heading, c.sealed_text, c.terms, d.sealed_title, d.version, d.category, d.access_level
             FROM (VALUES {rows}) AS wanted CROSS JOIN document_chunks c CROSS JOIN documents d
             WHERE c.tenant_id = wanted.column1 AND c.id = wanted.column2
                 AND d.tenant_id = c.tenant_id AND d.id = c.document_id AND d.state = 'active'";
@@ -121,6 +127,7 @@ impl Knowledge {
                     score,
                     similarity,
                     shares_terms,
+                    coverage: weights.coverage(&TermCounts::from_bytes(&row.get::<Vec<u8>>("terms")?)),
                 });
             }
         }
@@ -139,15 +146,19 @@ fn both_ends(text: &str) -> String {
     )
 }
 
-/// Both lists come best first. A list that did not fill `limit` holds everything that scored, so its floor is zero.
-fn fuse(lexical: &[(Id, f32)], dense: &[(Id, f32)], limit: usize) -> Vec<(Id, Candidate)> {
-    let scale = |list: &[(Id, f32)]| {
-        let top = list.first().map_or(0.0, |(_, score)| *score);
-        let floor = list.get(limit - 1).map(|(_, score)| *score).filter(|&floor| floor < top).unwrap_or(0.0);
+/// Both lists come best first.
+fn fuse(lexical: &[(Id, f32)], full_score: f32, dense: &[(Id, f32)], limit: usize) -> Vec<(Id, Candidate)> {
+    let score_at = |list: &[(Id, f32)], place: usize| list.get(place).map_or(0.0, |(_, score)| *score);
+    let scale = |top: f32, floor: f32| {
+        let floor = if floor < top { floor } else { 0.0 };
         move |score: f32| ((score - floor) / (top - floor).max(f32::EPSILON)).clamp(0.0, 1.0)
     };
-    let (scale_lexical, scale_dense) = (scale(lexical), scale(dense));
-    let dense_weight = if dense.is_empty() { 0.0 } else { DENSE_WEIGHT };
+    // A lexical list that did not fill `limit` holds everything that scored, so its floor is zero.
+    let scale_lexical = scale(score_at(lexical, 0), score_at(lexical, limit - 1));
+    let scale_dense = scale(score_at(dense, 0), score_at(dense, dense.len().saturating_sub(1)));
+    // Scaling makes the best match 1 however poor it is, as it is when the question is in another language.
+    let confidence = (score_at(lexical, 0) / (CONVINCING_MATCH * full_score).max(f32::EPSILON)).min(1.0);
+    let dense_weight = if dense.is_empty() { 0.0 } else { 1.0 - (1.0 - DENSE_WEIGHT) * confidence };
     let mut candidates = HashMap::<Id, Candidate>::new();
     for &(id, score) in lexical {
         candidates.insert(

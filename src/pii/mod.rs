@@ -2,15 +2,25 @@
 
 mod detect;
 mod json;
+mod known;
 mod placeholders;
+mod policy;
 mod redact;
 mod restore;
+mod screen;
+mod text;
 
-pub use detect::detect;
-pub use json::{Masked, mask};
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+pub use json::{Masked, Masker, Refusal, for_each_text};
+pub use known::Known;
 pub use placeholders::Placeholders;
-pub use redact::{redact, redact_excerpt, redact_json};
+pub use policy::{Action, Policy};
+pub use redact::{Redacted, redact, redact_excerpt, redact_json};
 pub use restore::{Restorer, Syntax};
+pub use screen::{Finding, Screen};
 
 /// The name of each kind is its label in placeholders and in the API.
 #[derive(
@@ -22,11 +32,12 @@ pub use restore::{Restorer, Syntax};
     PartialOrd,
     Ord,
     Hash,
-    serde::Serialize,
+    Serialize,
+    Deserialize,
     strum::IntoStaticStr,
     strum::VariantArray,
 )]
-#[serde(into = "&'static str")]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
 #[strum(serialize_all = "SCREAMING_SNAKE_CASE")]
 pub enum Kind {
     Email,
@@ -34,18 +45,41 @@ pub enum Kind {
     Cpf,
     Cnpj,
     Card,
+    Rg,
+    Cnh,
+    Pis,
+    VoterId,
+    Cns,
+    Cep,
+    PixKey,
+    BankAccount,
+    Boleto,
+    Plate,
+    Iban,
+    Ssn,
+    CodiceFiscale,
+    Ip,
+    BirthDate,
+    Secret,
+    Address,
+    Name,
+    Amount,
 }
 
 impl Kind {
     pub fn label(self) -> &'static str {
         self.into()
     }
+
+    fn at(self, range: Range<usize>) -> Span {
+        Span { start: range.start, end: range.end, kind: self }
+    }
 }
 
 /// Byte offsets into the text that was scanned.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Span {
-    pub start: usize,
-    pub end: usize,
-    pub kind: Kind,
+struct Span {
+    start: usize,
+    end: usize,
+    kind: Kind,
 }

@@ -1,25 +1,34 @@
-//! Masking that cannot be undone, for logs, audit rows and error messages.
+//! Masking that cannot be undone, for logs, audit rows and error messages. It takes every kind,
+//! amounts too, whatever a policy lets through to a provider.
 
 use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::LazyLock;
 
 use serde_json::Value;
 
-use super::detect;
+use super::{Action, Finding, Known, Screen};
 
 /// A value that a cut would split is still recognised whole.
 const LOOKAHEAD_BYTES: usize = 320;
 
-pub fn redact(text: &str) -> Cow<'_, str> {
-    redact_up_to(text, text.len())
+static FOR_ANYONE: LazyLock<Screen> = LazyLock::new(Screen::default);
+
+/// Text that a tenant's own screen has redacted.
+pub struct Redacted(String);
+
+impl From<Redacted> for Value {
+    fn from(text: Redacted) -> Self {
+        text.0.into()
+    }
 }
 
-/// Reads little more than `max_bytes` of the text, however long it is.
+pub fn redact(text: &str) -> Cow<'_, str> {
+    replace(text, FOR_ANYONE.find(text, &mut Known::default()), text.len())
+}
+
 pub fn redact_excerpt(text: &str, max_bytes: usize) -> String {
-    let mut excerpt = redact_up_to(text, text.floor_char_boundary(max_bytes)).into_owned();
-    if text.len() > max_bytes {
-        excerpt.push('…');
-    }
-    excerpt
+    FOR_ANYONE.redact_excerpt(text, max_bytes, &mut Known::default()).0
 }
 
 pub fn redact_json(value: &mut Value, max_bytes: usize) {
@@ -31,15 +40,42 @@ pub fn redact_json(value: &mut Value, max_bytes: usize) {
     }
 }
 
-fn redact_up_to(text: &str, end: usize) -> Cow<'_, str> {
-    let spans = detect(&text[..text.floor_char_boundary(end + LOOKAHEAD_BYTES)]);
-    if spans.is_empty() {
+impl Screen {
+    /// Where the values in a text are, for code that must not cut one in two.
+    pub fn places_of_values(text: &str) -> Vec<Range<usize>> {
+        FOR_ANYONE.find(text, &mut Known::default()).into_iter().map(|finding| finding.range).collect()
+    }
+
+    /// Reads little more than `max_bytes` of the text, however long it is.
+    pub fn redact_excerpt(&self, text: &str, max_bytes: usize, seen: &mut Known) -> Redacted {
+        let end = text.floor_char_boundary(max_bytes);
+        let found = self.find_where(&text[..text.floor_char_boundary(end + LOOKAHEAD_BYTES)], seen, |_| true);
+        Redacted(replace(text, found, end).into_owned() + if end < text.len() { "…" } else { "" })
+    }
+
+    /// For text that the caller did not write, and so could not mend if it blocked their call.
+    pub fn redact_blocked<'a>(&self, text: &'a str) -> Cow<'a, str> {
+        let policy = self.policy();
+        if !policy
+            .actions
+            .values()
+            .chain(policy.patterns.iter().map(|pattern| &pattern.action))
+            .any(|&action| action == Action::Block)
+        {
+            return text.into();
+        }
+        replace(text, self.find_where(text, &mut Known::default(), |action| action == Action::Block), text.len())
+    }
+}
+
+fn replace<'a>(text: &'a str, found: Vec<Finding<'_>>, end: usize) -> Cow<'a, str> {
+    if found.is_empty() {
         return text[..end].into();
     }
     let (mut redacted, mut copied) = (String::with_capacity(end), 0);
-    for span in spans.into_iter().take_while(|span| span.start < end) {
-        redacted.extend([&text[copied..span.start], "[", span.kind.label(), "]"]);
-        copied = span.end.min(end);
+    for Finding { range, label, .. } in found.into_iter().take_while(|finding| finding.range.start < end) {
+        redacted.extend([&text[copied..range.start], "[", label, "]"]);
+        copied = range.end.min(end);
     }
     (redacted + &text[copied..end]).into()
 }
@@ -50,11 +86,11 @@ mod tests {
 
     #[test]
     fn no_cut_shows_part_of_a_value() {
-        let text = "ação 529.982.247-25 fim";
+        let text = "ação 529.982.247-25 por R$ 10,50";
         for max_bytes in 0..=text.len() {
             let excerpt = redact_excerpt(text, max_bytes);
             assert!(!excerpt.contains(|c: char| c.is_ascii_digit()), "{excerpt}");
         }
-        assert_eq!(redact(text), "ação [CPF] fim");
+        assert_eq!(redact(text), "ação [CPF] por [AMOUNT]");
     }
 }

@@ -65,7 +65,7 @@ impl Restorer {
         let (mut restored, mut copied, mut at) = (String::new(), 0, 0);
         while let Some(&byte) = text.as_bytes().get(at) {
             let may_start =
-                matches!(byte, b'[' | b'\\' | b'{' | b'<' | b'(') || (byte.is_ascii_uppercase() && !self.mid_name);
+                matches!(byte, b'[' | b'\\' | b'{' | b'<' | b'(') || (placeholders.has_initial(byte) && !self.mid_name);
             match if may_start { self.match_at(placeholders, &text[at..], last) } else { Match::No } {
                 Match::No => {
                     self.mid_name = byte.is_ascii_uppercase() || byte == b'_';
@@ -142,11 +142,13 @@ fn match_between<'p>(placeholders: &'p Placeholders, text: &str, open: &str, clo
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::pii::{Known, Masker, Screen};
 
     fn masked(text: &str) -> (String, Placeholders) {
-        let mut placeholders = Placeholders::default();
-        placeholders.avoid_lookalikes(text);
-        (placeholders.mask(text).unwrap_or_else(|| text.to_owned()), placeholders)
+        let screen = Screen::default();
+        let mut masker = Masker::new(&screen, Known::default());
+        let masked = masker.mask_body([("text".to_owned(), text.into())].into_iter().collect()).unwrap();
+        (masked.fields()["text"].as_str().unwrap().to_owned(), masker.take_placeholders())
     }
 
     #[test]
@@ -158,6 +160,15 @@ mod tests {
             "529.982.247-25",
             "52998224725",
             "+55 11 91234-5678",
+            "Ana Souza",
+            "ANA",
+            "RG 12.345.678-9",
+            "Rua das Flores, 12",
+            "senha: a\"b1\\c",
+            "R$ 5,00",
+            "ABC1D23",
+            "[BIRTH\\_DATE_1]",
+            "nasc 1/2/1990",
         ];
         let noise = [
             " ",

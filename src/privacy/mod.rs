@@ -1,53 +1,161 @@
-//! Privacy as a tenant sees it: what the detectors find in a text.
+//! Privacy as a tenant sees it: its policy, its people, and the mask step of the pipeline.
 
-use axum::routing::post;
-use axum::{Json, Router};
-use serde::{Deserialize, Serialize};
+mod name_model;
+mod policy;
+mod routes;
 
-use crate::access::Caller;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::http::StatusCode;
+use serde_json::{Map, Value};
+
+pub use name_model::NameModel;
+pub use policy::default_policy;
+
+use crate::access::{self, Authenticator, Caller};
+use crate::audit::Event;
+use crate::config::Config;
 use crate::error::ApiError;
-use crate::pii::{self, Kind};
-use crate::store::List;
-use crate::wire::JsonBody;
+use crate::inference::LazyModel;
+use crate::pii::{self, Known, Masked, Masker, Placeholders, Policy, Refusal, Screen};
+use crate::store::{Id, StoreError};
+use crate::tasks::Tasks;
+use crate::tenants;
+use name_model::Recogniser;
 
-#[derive(Deserialize)]
-struct Texts {
-    texts: Vec<String>,
+const CACHED_SCREENS: usize = 10_000;
+/// Masking more than this would hold up the other requests on its thread.
+const LARGE_BODY_BYTES: usize = 128 * 1024;
+
+pub struct Privacy {
+    authenticator: Arc<Authenticator>,
+    /// With the tenant's privacy revision that each was built at.
+    screens: quick_cache::sync::Cache<Id, (i64, Arc<Screen>)>,
+    recogniser: Recogniser,
 }
 
-#[derive(Serialize)]
-struct Findings {
-    spans: Vec<Finding>,
+/// The result of the mask step.
+pub struct Masking {
+    pub body: Masked,
+    pub placeholders: Placeholders,
+    pub counts: BTreeMap<String, u32>,
+    pub seen: Known,
 }
 
-/// Offsets are in code points.
-#[derive(Serialize)]
-struct Finding {
-    start: usize,
-    end: usize,
-    label: Kind,
+#[derive(Debug, thiserror::Error)]
+pub enum PrivacyError {
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error("{0}")]
+    InvalidPolicy(String),
+    #[error("this tenant's privacy policy needs the name model, and {0}")]
+    NoNameModel(String),
+    #[error("the name model reads at most {0} bytes of new text in one request")]
+    TooMuchText(usize),
+    #[error("the name model failed: {0:#}")]
+    NameModel(anyhow::Error),
+    #[error("a worker thread failed: {0}")]
+    Worker(#[from] tokio::task::JoinError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
 }
 
-pub fn routes() -> Router {
-    Router::new().route("/v1/pii/detect", post(detect))
+impl From<PrivacyError> for ApiError {
+    fn from(error: PrivacyError) -> Self {
+        use PrivacyError::*;
+        match error {
+            Refused(Refusal::Blocked(_)) => Self::new(StatusCode::BAD_REQUEST, "pii_blocked", error),
+            Refused(Refusal::Unmaskable(_)) => Self::new(StatusCode::BAD_REQUEST, "attachment_refused", error),
+            InvalidPolicy(_) => Self::invalid(error),
+            NoNameModel(_) => Self::new(StatusCode::SERVICE_UNAVAILABLE, "name_model_unavailable", error),
+            TooMuchText(_) => Self::new(StatusCode::PAYLOAD_TOO_LARGE, "request_too_large", error),
+            NameModel(_) | Worker(_) => Self::internal(error),
+            Store(cause) => cause.into(),
+        }
+    }
 }
 
-async fn detect(_: Caller, JsonBody(Texts { texts }): JsonBody<Texts>) -> Result<Json<List<Findings>>, ApiError> {
-    let found = tokio::task::spawn_blocking(move || texts.iter().map(|text| findings(text)).collect());
-    Ok(Json(List::whole(found.await.map_err(ApiError::internal)?)))
+impl Privacy {
+    pub fn start(authenticator: Arc<Authenticator>, config: &Config, tasks: &Tasks) -> Arc<Self> {
+        let recogniser = Recogniser::new(LazyModel::start(config.privacy.name_model, &config.upstream, tasks));
+        Arc::new(Self { authenticator, screens: quick_cache::sync::Cache::new(CACHED_SCREENS), recogniser })
+    }
+
+    pub async fn screen(&self, caller: &Caller) -> Result<Arc<Screen>, PrivacyError> {
+        let (tenant, revision) = (caller.db().tenant(), caller.privacy_revision());
+        if let Some((_, screen)) = self.screens.get(&tenant).filter(|(built_at, _)| *built_at >= revision) {
+            return Ok(screen);
+        }
+        let screen = Box::pin(async { build_screen(caller, policy::of_tenant(caller).await?).await }).await?;
+        self.screens.insert(tenant, (revision, Arc::clone(&screen)));
+        Ok(screen)
+    }
+
+    /// `is_local` is the operator's word that the provider runs on their own premises.
+    pub async fn mask(
+        &self,
+        caller: &Caller,
+        screen: &Arc<Screen>,
+        body: Map<String, Value>,
+        is_local: bool,
+    ) -> Result<Masking, PrivacyError> {
+        let body = match screen.exempt(body, is_local) {
+            Ok(body) => {
+                return Ok(Masking {
+                    body,
+                    placeholders: Placeholders::default(),
+                    counts: BTreeMap::new(),
+                    seen: Known::default(),
+                });
+            }
+            Err(body) => body,
+        };
+        let mut texts = Vec::new();
+        pii::for_each_text(&body, &mut |text| texts.push(text));
+        let is_large = texts.iter().map(|text| text.len() + 16).sum::<usize>() > LARGE_BODY_BYTES;
+        let names = self.names_by_model(caller, screen, &texts).await?;
+
+        let screen = Arc::clone(screen);
+        let mask = move || {
+            let mut masker = Masker::new(&screen, names);
+            let body = masker.mask_body(body)?;
+            Ok::<_, Refusal>(Masking {
+                body,
+                placeholders: masker.take_placeholders(),
+                counts: masker.counts,
+                seen: masker.seen,
+            })
+        };
+        match if is_large { tokio::task::spawn_blocking(mask).await? } else { mask() } {
+            Ok(masking) => Ok(masking),
+            Err(refusal) => Err(Box::pin(record_refusal(caller, refusal)).await?.into()),
+        }
+    }
+
+    async fn names_by_model(&self, caller: &Caller, screen: &Screen, texts: &[&str]) -> Result<Known, PrivacyError> {
+        if screen.policy().name_model {
+            Box::pin(self.recogniser.names_in(caller.db(), texts)).await
+        } else {
+            Ok(Known::default())
+        }
+    }
 }
 
-fn findings(text: &str) -> Findings {
-    let (mut bytes, mut code_points) = (0, 0);
-    let mut advance_to = |offset: usize| {
-        code_points += text[bytes..offset].chars().count();
-        bytes = offset;
-        code_points
+/// Each domain that keeps personal fields lists their values here.
+async fn build_screen(caller: &Caller, policy: Policy) -> Result<Arc<Screen>, PrivacyError> {
+    let mut values = access::personal_values(caller.db()).await?;
+    values.extend(tenants::personal_values(caller.db()).await?);
+    let build = move || {
+        let mut people = Known::default();
+        values.iter().for_each(|(kind, value)| people.add(*kind, value));
+        Screen::new(policy, people).map(Arc::new).map_err(PrivacyError::InvalidPolicy)
     };
-    let spans = pii::detect(text).into_iter().map(|span| Finding {
-        start: advance_to(span.start),
-        end: advance_to(span.end),
-        label: span.kind,
-    });
-    Findings { spans: spans.collect() }
+    tokio::task::spawn_blocking(build).await?
+}
+
+async fn record_refusal(caller: &Caller, refusal: Refusal) -> Result<Refusal, StoreError> {
+    let event = Event::new(caller.actor(), "privacy.refuse", "request", caller.request_id());
+    event.with("cause", refusal.to_string()).commit_with(caller.db().begin().await?).await?;
+    Ok(refusal)
 }

@@ -10,7 +10,7 @@ use url::{Host, Url};
 use crate::config::UpstreamConfig;
 
 #[derive(Debug, thiserror::Error)]
-#[error("it is a private, loopback or link-local address, which the operator does not allow")]
+#[error("it is a private, loopback or link-local address, and upstream.allow_private_tenant_urls is off")]
 pub struct PrivateAddress;
 
 /// For addresses that the operator chose.

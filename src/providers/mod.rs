@@ -60,9 +60,10 @@ impl Providers {
                 operator_client.clone(),
                 &config.upstream,
             );
-            managed.push(Arc::new(
-                upstream.with_context(|| format!("the key of provider {name} has characters that no key has"))?,
-            ));
+            let mut upstream =
+                upstream.with_context(|| format!("the key of provider {name} has characters that no key has"))?;
+            upstream.is_local = provider.local;
+            managed.push(Arc::new(upstream));
             patterns.extend(provider.models.iter().map(|pattern| (name.clone(), pattern.clone())));
         }
         patterns.extend(OPENAI_MODELS.map(|pattern| (OPENAI.to_owned(), pattern.to_owned())));

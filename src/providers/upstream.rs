@@ -26,6 +26,8 @@ const KEY_FRAGMENT: usize = 6;
 pub struct Upstream {
     pub provider: String,
     pub mode: Mode,
+    /// On the operator's own premises.
+    pub is_local: bool,
     pub(super) base_url: Url,
     /// Why the base URL may not be used, if the operator's rules have changed since it was stored.
     pub(super) refusal: Option<String>,
@@ -55,6 +57,7 @@ impl Upstream {
             mode,
             base_url,
             refusal: None,
+            is_local: false,
             chat_url,
             key,
             client,
@@ -95,7 +98,7 @@ impl Upstream {
 
     /// The message of an `error` object, less anything that quotes the key.
     pub fn describe(&self, error: &Value) -> String {
-        let message = error["message"].as_str().or(error.as_str()).unwrap_or("no message");
+        let message = error["message"].as_str().or(error["detail"].as_str()).or(error.as_str()).unwrap_or("no message");
         let message = &message[..message.floor_char_boundary(2000)];
         let Some((key, _)) = &self.key else { return message.to_owned() };
         let key = key.expose_secret();
@@ -136,8 +139,13 @@ impl Upstream {
         let body: Value =
             serde_json::from_slice(&Self::read_whole(response).await.unwrap_or_default()).unwrap_or_default();
         let error = body.get("error").unwrap_or(&body);
-        let message =
-            if status.is_redirection() { "redirects are not followed".to_owned() } else { self.describe(error) };
+        let message = match status {
+            _ if status.is_redirection() => "redirects are not followed".to_owned(),
+            StatusCode::NOT_FOUND if self.base_url.path() == "/" => {
+                format!("{}; its base URL may lack /v1", self.describe(error))
+            }
+            _ => self.describe(error),
+        };
         ProviderError::Status {
             status,
             message,

@@ -5,7 +5,16 @@ use serde::{Deserialize, Serialize};
 
 /// UTC, to the microsecond. An integer in SQL, RFC 3339 in JSON.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String")]
 pub struct Timestamp(DateTime<Utc>);
+
+impl TryFrom<String> for Timestamp {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse().map(Self).map_err(|_| "expected a time such as 2027-06-01T00:00:00Z")
+    }
+}
 
 impl Timestamp {
     pub fn now() -> Self {

@@ -11,7 +11,8 @@ pub use routes::routes;
 
 use crate::access::{Authenticator, Operator};
 use crate::error::ApiError;
-use crate::store::{Id, Row, Store, StoreError, TenantDb, Timestamp, text_column};
+use crate::pii::Kind;
+use crate::store::{Id, Row, Store, StoreError, TenantDb, TenantTx, Timestamp, text_column};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
 #[serde(rename_all = "lowercase")]
@@ -83,9 +84,27 @@ pub async fn administered(store: &Store, _: &Operator, id: Id) -> Result<TenantD
     store.tenant(id).await?.ok_or_else(|| ApiError::not_found("tenant"))
 }
 
-pub async fn standing(db: &TenantDb) -> Result<(TenantType, TenantStatus), StoreError> {
-    let row = db.query("SELECT type, status FROM tenants WHERE id = $1").one().await?;
-    Ok((row.get("type")?, row.get("status")?))
+/// What admitting a caller needs to know of their tenant.
+pub struct Standing {
+    pub kind: TenantType,
+    pub status: TenantStatus,
+    pub privacy_revision: i64,
+}
+
+pub async fn standing(db: &TenantDb) -> Result<Standing, StoreError> {
+    let row = db.query("SELECT type, status, privacy_revision FROM tenants WHERE id = $1").one().await?;
+    Ok(Standing { kind: row.get("type")?, status: row.get("status")?, privacy_revision: row.get("privacy_revision")? })
+}
+
+/// For a transaction that changes what is masked. Callers see it once their identities are forgotten.
+pub async fn raise_privacy_revision(tx: &mut TenantTx) -> Result<(), StoreError> {
+    tx.query("UPDATE tenants SET privacy_revision = privacy_revision + 1 WHERE id = $1").execute().await.map(drop)
+}
+
+pub async fn personal_values(db: &TenantDb) -> Result<Vec<(Kind, String)>, StoreError> {
+    let tenant = Tenant::read(db, &db.query("SELECT * FROM tenants WHERE id = $1").one().await?)?;
+    let fields = [(Kind::Email, tenant.contact_email), (Kind::Phone, tenant.contact_phone)];
+    Ok(fields.into_iter().filter_map(|(kind, value)| Some((kind, value?))).collect())
 }
 
 /// The tenant that the first start made.

@@ -37,7 +37,8 @@ async fn a_file_as_people_save_it_reads_like_a_clean_one() {
 async fn odd_characters_are_stored_and_found_by_their_plain_spelling() {
     let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
 
-    let text = text_of(&tenant, "a.txt", "The of\u{FB01}ce re\u{AD}im\u{AD}\nburses\0 <|endoftext|> taxis.").await;
+    let text =
+        text_of(&tenant, "a.txt", "\u{1B}[1;32mThe of\u{FB01}ce re\u{AD}im\u{AD}\nburses\0 <|endoftext|> taxis.").await;
 
     assert_eq!(text, "The office reimburses <|endoftext|> taxis.");
     assert_eq!(tenant.search("office").await.len(), 1);
@@ -116,4 +117,26 @@ async fn a_damaged_page_is_never_lost_in_silence() {
 
     assert_eq!(tenant.upload("a.pdf", garbled, &[]).await.ok()["warning"], "text may be missing from damaged pages: 2");
     tenant.upload("b.pdf", undecodable, &[]).await.refused(422, "corrupt_file", "page 1 does not decompress");
+}
+
+#[tokio::test]
+async fn words_and_sentences_that_a_pdf_breaks_across_lines_are_joined() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let lines = ["O reem-", "bolso do guarda-", "-chuva sai em", "maio.", "Fim."]
+        .map(|line| format!("({line}) Tj T* "))
+        .concat();
+
+    let text = text_of(&tenant, "a.pdf", pdf::from_streams(&[format!("BT /F1 12 Tf 30 TL 72 720 Td {lines}ET")])).await;
+
+    assert_eq!(text, "O reembolso do guarda-chuva sai em\nmaio.\n\nFim.");
+}
+
+#[tokio::test]
+async fn a_guess_at_the_encoding_is_reported() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    for (content, warning) in
+        [(&b"a\xE7\xE3o"[..], "read as Windows-1252"), (b"a\xC3\xA7\xC3\xA3o \xFF", "not valid UTF-8")]
+    {
+        assert!(tenant.upload("a.txt", content, &[]).await.ok()["warning"].as_str().unwrap().contains(warning));
+    }
 }

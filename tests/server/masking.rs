@@ -107,7 +107,10 @@ async fn text_that_only_starts_like_a_placeholder_arrives_before_the_finish_reas
 
 #[tokio::test]
 async fn no_log_line_stored_file_or_error_holds_a_value() {
-    let provider = Provider::failing(500, json!({"error": {"message": format!("choked on {EVERY_KIND}")}}));
+    let provider = Provider::failing(
+        500,
+        json!({"error": {"message": format!("choked on {EVERY_KIND} of Marcelina Quaresma, R$ 8.150,00")}}),
+    );
     let mut app = TestApp::builder().provider(provider).env("RUST_LOG", "trace").start().await;
     let tenant = app.tenant().await;
     tenant
@@ -125,8 +128,8 @@ async fn no_log_line_stored_file_or_error_holds_a_value() {
     ];
 
     app.stop();
-    assert!(app.log().contains("choked on [EMAIL], [PHONE], CPF [CPF], CNPJ [CNPJ], card [CARD]"));
-    for value in ["ana@example", "91234-5678", CPF, "11.222.333", "4111 1111", "Quaresma", "anzibarit"] {
+    assert!(app.log().contains("choked on [EMAIL], [PHONE], CPF [CPF], CNPJ [CNPJ], card [CARD] of [NAME], [AMOUNT]"));
+    for value in ["ana@example", "91234-5678", CPF, "11.222.333", "4111 1111", "Quaresma", "8.150", "anzibarit"] {
         assert!(!app.leaks(value).await, "{value}");
         assert!(errors.iter().all(|reply| reply.status >= 400 && !reply.body.contains(value)), "{value}");
     }
@@ -138,6 +141,99 @@ async fn detect_gives_offsets_in_code_points() {
     let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
     let found =
         tenant.post("/v1/pii/detect", json!({"texts": [format!("🙂 ç {CPF} é a@b.co"), "nothing"]})).await.data();
-    let spans = json!([{"start": 4, "end": 18, "label": "CPF"}, {"start": 21, "end": 27, "label": "EMAIL"}]);
+    let spans = json!([{"start": 4, "end": 18, "label": "CPF", "action": "mask"}, {"start": 21, "end": 27, "label": "EMAIL", "action": "mask"}]);
     assert_eq!(column(&found, "spans"), json!([spans, []]));
+}
+
+#[tokio::test]
+async fn a_tenants_own_people_are_masked_whatever_the_case_and_accents() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let question = "cade o QUIXERE? vi zéfiro quixeré, e a Rosa trouxe uma rosa";
+    tenant.ask("gpt-4o", question).await.ok();
+    assert_eq!(app.provider.last_prompt(), question);
+    for (email, name) in [("a@farol.example", "Zefiro Bramante Quixeré"), ("b@farol.example", "Rosa Lima")] {
+        tenant.post("/v1/users", json!({"email": email, "name": name, "role": "viewer"})).await.ok();
+    }
+
+    let answer = tenant.ask("gpt-4o", question).await;
+
+    assert_eq!(app.provider.last_prompt(), "cade o [NAME_1]? vi [NAME_2], e a [NAME_3] trouxe uma rosa");
+    assert_eq!(answer.text(), question);
+    assert_eq!(
+        tenant.list("/v1/audit?order=desc").await[0]["input"],
+        "cade o [NAME]? vi [NAME], e a [NAME] trouxe uma rosa"
+    );
+    app.tenant().await.ask("gpt-4o", question).await.ok();
+    assert_eq!(app.provider.last_prompt(), question);
+}
+
+#[tokio::test]
+async fn a_longer_conversation_keeps_its_prefix_and_a_restored_value_does_not_come_back_bare() {
+    let (app, tenant) = TestApp::with_tenant(Provider::saying("ok")).await;
+    let mut messages = vec![
+        json!({"role": "user", "name": "Renata_Figueiredo", "content": "My name is Xolbrek, RG 123456789, a friend of Juliana Ferraz."}),
+    ];
+    tenant.chat(json!({"model": "gpt-4o", "messages": messages})).await.ok();
+    let first_turn = app.provider.last_request().body["messages"][0].clone();
+
+    messages.push(json!({"role": "assistant", "content": "Noted 123456789 for Xolbrek, with Juliana Ferraz."}));
+    tenant.chat(json!({"model": "gpt-4o", "messages": messages})).await.ok();
+
+    assert_eq!(
+        first_turn,
+        json!({"role": "user", "name": "NAME_1", "content": "My name is [NAME_2], RG [RG_1], a friend of [NAME_3]."})
+    );
+    assert_eq!(app.provider.last_request().body["messages"][0], first_turn);
+    assert_eq!(app.provider.last_prompt(), "Noted [RG_1] for [NAME_2], with [NAME_3].");
+}
+
+#[tokio::test]
+async fn a_name_with_quotes_in_it_is_restored_into_valid_arguments() {
+    const NAME: &str = "Ana \"Nina\" D'Ávila";
+    let provider = Provider::new(async |request| {
+        let arguments = json!({"who": request["messages"][0]["content"]}).to_string().to_lowercase();
+        let message = |text: &str| json!({"tool_calls": [{"index": 0, "function": {"arguments": text}}]});
+        if request["stream"] != true {
+            return completion(message(&arguments), usage(1, 1));
+        }
+        event_stream(stream::iter(
+            arguments
+                .chars()
+                .map(|letter| delta(message(&letter.to_string())))
+                .chain([ending(usage(1, 1))])
+                .collect::<Vec<_>>(),
+        ))
+    });
+    let (app, tenant) = TestApp::with_tenant(provider).await;
+    tenant.post("/v1/users", json!({"email": "ana@farol.example", "name": NAME, "role": "viewer"})).await.ok();
+    for stream in [false, true] {
+        let reply = tenant.chat(with(chat("gpt-4o", NAME), json!({"stream": stream}))).await;
+
+        assert_eq!(app.provider.last_prompt(), "[NAME_1]");
+        assert_eq!(
+            serde_json::from_str::<Value>(&reply.message_part("/tool_calls/0/function/arguments")).unwrap(),
+            json!({"who": NAME})
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_key_in_tool_arguments_says_what_its_value_is_and_the_protocol_stays_whole() {
+    let (app, tenant) = TestApp::with_tenant(Provider::saying("ok")).await;
+    tenant
+        .post("/v1/users", json!({"email": "a@farol.example", "name": "Assistant Json Schema", "role": "viewer"}))
+        .await
+        .ok();
+    let call = |arguments: Value| json!([{"role": "assistant", "tool_calls": [{"type": "function", "function": {"name": "send_to_json", "arguments": arguments.to_string()}}]}]);
+    let request = |messages| json!({"model": "gpt-4o", "response_format": {"type": "json_schema", "json_schema": {}}, "messages": messages});
+
+    tenant
+        .chat(request(call(
+            json!({"rg": 123456789, "birth_date": "1986-07-05", "due_date": "2026-07-05", "name": "Xolbrek"}),
+        )))
+        .await
+        .ok();
+
+    let masked = json!({"rg": "[RG_1]", "birth_date": "[BIRTH_DATE_1]", "due_date": "2026-07-05", "name": "[NAME_1]"});
+    assert_eq!(app.provider.only_request().body, request(call(masked)));
 }

@@ -67,6 +67,10 @@ async fn the_embedding_model_finds_a_passage_that_shares_no_word_with_the_questi
     assert_eq!((found.len(), &found[0]["document_id"]), (2, &uploaded["id"]));
     assert!(viewer.ask("extractive", question).await.text().contains("cachorros"));
     assert!(viewer.ask("extractive", "What is the boiling point of mercury?").await.citations().is_empty());
+    let other_language = app.tenant().await;
+    let holidays = other_language.note("public", "How many days of holiday do I get? Thirty each year.").await;
+    other_language.note("public", "As despesas são reembolsadas em dez dias úteis.").await;
+    assert_eq!(other_language.search("Quantos dias de férias eu tenho?").await[0]["document_id"], holidays);
     assert!(app.tenant().await.search(question).await.is_empty());
 
     // Changes made while vectors are still being computed.
@@ -114,7 +118,12 @@ async fn without_the_model_search_is_by_keywords_says_so_and_keeps_trying() {
     let found = tenant.post("/v1/search", json!({"query": "gate"})).await.ok();
 
     assert_eq!((&uploaded["status"], &found["data"][0]["document_id"]), (&json!("searchable"), &uploaded["id"]));
-    for warning in [&uploaded["warning"], &found["warning"], &app.user("").get("/readyz").await.ok()["warnings"][0]] {
+    for warning in [
+        &uploaded["warning"],
+        &found["warning"],
+        &tenant.ask("extractive", "gate").await.ok()["portaria"]["warning"],
+        &app.user("").get("/readyz").await.ok()["warnings"][0],
+    ] {
         assert!(
             warning.as_str().unwrap().contains("(BM25) alone until it is: it could not be downloaded"),
             "{warning}"

@@ -130,7 +130,7 @@ fn read_text(name: &str, content: &[u8]) -> Result<Extracted, ExtractError> {
     if name.ends_with(".pdf") && !content.is_empty() {
         return Err(ExtractError::Corrupt("it does not start as a PDF does".into()));
     }
-    let decoded =
+    let (decoded, warning) =
         text::decode(content).ok_or_else(|| ExtractError::Unsupported("binary data of an unknown kind".into()))?;
     let text = text::clean(&decoded);
     if text.is_empty() {
@@ -143,7 +143,7 @@ fn read_text(name: &str, content: &[u8]) -> Result<Extracted, ExtractError> {
         true => (Format::Markdown, markdown::sections(&text)),
         false => (Format::Text, vec![Section { page: None, heading: None, range: 0..text.len() }]),
     };
-    Ok(Extracted { format, pages: None, text, sections, warning: None })
+    Ok(Extracted { format, pages: None, text, sections, warning })
 }
 
 /// The headings that lead to a place in a document, as `Benefits > Holidays`.

@@ -95,14 +95,24 @@ pub fn assemble(pdf: Pdf) -> Result<Extracted, ExtractError> {
     Ok(Extracted { warning, format: Format::Pdf, pages: u32::try_from(pdf.pages.len()).ok(), text, sections })
 }
 
-/// Spacing in extracted text is an accident of the layout.
+/// Spacing in extracted text is an accident of the layout, and so is a word or a sentence broken at a line's end.
 fn tidy(page: &str) -> String {
-    let mut tidied = String::with_capacity(page.len());
-    for line in text::clean(page).lines() {
-        let words = line.split_whitespace().collect::<Vec<_>>().join(" ");
-        if !words.is_empty() || !tidied.ends_with("\n\n") {
-            tidied.extend([&words, "\n"]);
+    let (mut tidied, mut after_blank) = (String::with_capacity(page.len()), false);
+    for line in text::clean(page).lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")) {
+        if line.is_empty() {
+            after_blank = true;
+            continue;
         }
+        let goes_on = line.starts_with(char::is_lowercase) && !tidied.ends_with(['.', '!', '?', ':', ';']);
+        // Portuguese repeats on the next line a hyphen that belongs to the word.
+        let ends_word = line.strip_prefix('-').unwrap_or(&line).starts_with(char::is_lowercase);
+        if ends_word && tidied.strip_suffix('-').is_some_and(|word| word.ends_with(char::is_lowercase)) {
+            tidied.pop();
+        } else if !tidied.is_empty() {
+            tidied.push_str(if after_blank && !goes_on { "\n\n" } else { "\n" });
+        }
+        tidied.push_str(&line);
+        after_blank = false;
     }
-    tidied.trim().to_owned()
+    tidied
 }

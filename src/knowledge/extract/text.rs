@@ -7,13 +7,22 @@ use unicode_normalization::UnicodeNormalization;
 
 const SAMPLE_BYTES: usize = 8192;
 
-/// `None` for binary data.
-pub fn decode(content: &[u8]) -> Option<Cow<'_, str>> {
+/// The text, and a warning if some of it may be misread. `None` for binary data.
+pub fn decode(content: &[u8]) -> Option<(Cow<'_, str>, Option<String>)> {
+    let mut warning = None;
     let text = match content {
         [0xFF, 0xFE, 0, 0, rest @ ..] => utf32(rest, u32::from_le_bytes).into(),
         [0, 0, 0xFE, 0xFF, rest @ ..] => utf32(rest, u32::from_be_bytes).into(),
         // A byte-order mark overrides the guess.
-        _ => guess_encoding(content).decode(content).0,
+        _ => {
+            let (text, encoding, had_errors) = guess_encoding(content).decode(content);
+            if had_errors {
+                warning = Some(format!("some bytes are not valid {}, and were replaced", encoding.name()));
+            } else if encoding == WINDOWS_1252 {
+                warning = Some("the file is not UTF-8, and was read as Windows-1252".to_owned());
+            }
+            text
+        }
     };
     let (mut sampled, mut controls) = (0, 0);
     for character in text.chars().filter(|&character| character != '\0').take(SAMPLE_BYTES) {
@@ -22,7 +31,7 @@ pub fn decode(content: &[u8]) -> Option<Cow<'_, str>> {
             (character.is_control() && !character.is_whitespace()) || character == char::REPLACEMENT_CHARACTER,
         );
     }
-    (controls <= 2 + sampled / 20).then_some(text)
+    (controls <= 2 + sampled / 20).then_some((text, warning))
 }
 
 fn guess_encoding(content: &[u8]) -> &'static Encoding {
@@ -66,6 +75,11 @@ pub fn clean(text: &str) -> String {
             // A soft hyphen that ends a line is where the word was broken.
             '\u{AD}' => while characters.next_if(|next| matches!(next, '\r' | '\n')).is_some() {},
             '\u{200B}' | '\u{2060}' | '\u{FEFF}' => {}
+            // A terminal's colour code.
+            '\u{1B}' if characters.next_if_eq(&'[').is_some() => {
+                while characters.next_if(|next| matches!(next, '0'..='9' | ';')).is_some() {}
+                characters.next_if(char::is_ascii_alphabetic);
+            }
             _ if character.is_control() => {}
             _ => cleaned.push(character),
         }

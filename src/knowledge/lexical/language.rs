@@ -18,7 +18,7 @@ const PORTUGUESE_STOPWORDS: &str = "a o as os um uma uns umas de do da dos das e
 
 const ENGLISH_STOPWORDS: &str = "a an the of in on at to for from by with without about into as and or but nor if than then so that \
     what which who whom whose when where why how many much i me my we our you your he him his she her it its they them their \
-    this these those there is am are was were be been being do does did have has had can could will would shall should \
+    this these those there is am are was were be been being do does did have has had get got can could will would shall should \
     not no also very any s t";
 
 /// Snowball's rules expect the accents and miss some plurals, so these endings are respelt first. The first match wins.

@@ -47,27 +47,51 @@ impl Frequencies {
     }
 }
 
-/// The query's sparse vector, or `None` if there is no chunk at this level or below.
-pub async fn weigh(
-    db: &TenantDb,
-    query: &QueryWords,
-    level: AccessLevel,
-) -> Result<Option<BTreeMap<Term, f32>>, StoreError> {
-    let sql = "SELECT s.term, s.chunks FROM (VALUES {rows}) AS wanted CROSS JOIN term_stats s
+/// The IDF of each term of a question. A word that no chunk has weighs the most.
+pub struct Weights {
+    idf: BTreeMap<Term, f32>,
+    /// The terms of each whole word.
+    words: Vec<Vec<Term>>,
+}
+
+impl Weights {
+    /// `None` if there is no chunk at this level or below.
+    pub async fn of(db: &TenantDb, question: &str, level: AccessLevel) -> Result<Option<Self>, StoreError> {
+        let sql = "SELECT s.term, s.chunks FROM (VALUES {rows}) AS wanted CROSS JOIN term_stats s
         WHERE s.tenant_id = wanted.column1 AND s.term = wanted.column2 AND s.access_level <= wanted.column3";
-    let words = query.terms(db.cipher());
-    let wanted =
-        words.iter().flatten().copied().map(i64::from).chain([ALL_CHUNKS]).map(|term| args![term, level]).collect();
-    let mut counts = HashMap::<i64, f32>::new();
-    for row in db.query(sql).bulk(wanted).await? {
-        *counts.entry(row.get("term")?).or_default() += row.get::<i64>("chunks")? as f32;
+        let words = QueryWords::for_ranking(question).terms(db.cipher());
+        let wanted =
+            words.iter().flatten().copied().map(i64::from).chain([ALL_CHUNKS]).map(|term| args![term, level]).collect();
+        let mut counts = HashMap::<i64, f32>::new();
+        for row in db.query(sql).bulk(wanted).await? {
+            *counts.entry(row.get("term")?).or_default() += row.get::<i64>("chunks")? as f32;
+        }
+        let Some(&all) = counts.get(&ALL_CHUNKS) else { return Ok(None) };
+        let mut idf = BTreeMap::new();
+        for terms in words {
+            let holding: f32 = terms.iter().filter_map(|&term| counts.get(&term.into())).sum();
+            let weight = (1.0 + ((all - holding).max(0.0) + 0.5) / (holding + 0.5)).ln();
+            idf.extend(terms.into_iter().map(|term| (term, weight)));
+        }
+        Ok(Some(Self { idf, words: QueryWords::for_coverage(question).terms(db.cipher()) }))
     }
-    let Some(&all) = counts.get(&ALL_CHUNKS) else { return Ok(None) };
-    let mut weights = BTreeMap::new();
-    for terms in words {
-        let holding: f32 = terms.iter().filter_map(|&term| counts.get(&term.into())).sum();
-        let idf = (1.0 + ((all - holding).max(0.0) + 0.5) / (holding + 0.5)).ln();
-        weights.extend(terms.into_iter().filter(|&term| counts.contains_key(&term.into())).map(|term| (term, idf)));
+
+    pub fn vector(&self) -> BTreeMap<Term, f32> {
+        self.idf.clone()
     }
-    Ok(Some(weights))
+
+    /// The score of a typical chunk that had each word once.
+    pub fn total(&self) -> f32 {
+        self.words.iter().map(|terms| self.weight(terms)).sum()
+    }
+
+    /// The share of the question's weight that a chunk has, from 0 to 1.
+    pub fn coverage(&self, chunk: &TermCounts) -> f32 {
+        let present = self.words.iter().filter(|terms| terms.iter().any(|term| chunk.0.contains_key(term)));
+        present.map(|terms| self.weight(terms)).sum::<f32>() / self.total().max(f32::EPSILON)
+    }
+
+    fn weight(&self, terms: &[Term]) -> f32 {
+        terms.iter().find_map(|term| self.idf.get(term)).copied().unwrap_or(0.0)
+    }
 }

@@ -3,11 +3,13 @@
 use std::cell::OnceCell;
 use std::ops::Range;
 
-use super::cue::{self, Cue};
-use super::{checksum, phone, tax_id};
+use super::{document_number, ip_address, payment, phone};
+use crate::pii::text::{Cue, Text};
 use crate::pii::{Kind, Span};
 
-const FEWEST_DIGITS: usize = 7;
+const FEWEST_DIGITS: usize = 3;
+/// In the middle of a long run of numbers, only stretches this short are tried.
+const MOST_INNER_GROUPS: usize = 5;
 const MOST_DIGITS: usize = 19;
 const LONGEST_SEPARATOR: usize = 3;
 
@@ -25,19 +27,19 @@ pub enum Edge {
 
 /// Some neighbouring digit groups, as one candidate.
 pub struct Number<'a> {
-    pub text: &'a str,
+    pub text: &'a Text<'a>,
     pub span: Range<usize>,
     pub digits: &'a [u8],
     /// Bit `n` is set when a separator follows the `n`th digit.
     breaks: u64,
     pub left: Edge,
     pub right: Edge,
-    cue: &'a OnceCell<Option<Cue>>,
+    cue: &'a OnceCell<Cue>,
 }
 
 impl Number<'_> {
     pub fn written(&self) -> &str {
-        &self.text[self.span.clone()]
+        &self.text.raw[self.span.clone()]
     }
 
     pub fn edge(&self) -> Edge {
@@ -63,18 +65,36 @@ impl Number<'_> {
         self.span.len() == pattern.len() && self.written().bytes().zip(pattern.bytes()).all(same)
     }
 
-    pub fn cue(&self) -> Option<Cue> {
-        *self.cue.get_or_init(|| cue::before(self.text, self.span.start))
+    pub fn cue(&self) -> Cue {
+        *self.cue.get_or_init(|| self.text.cue(self.span.start))
+    }
+
+    /// As in `rg123456`.
+    pub fn follows_letters(&self) -> bool {
+        self.text.raw[..self.span.start].trim_end_matches(['-', '_', '.']).ends_with(char::is_alphabetic)
+    }
+
+    /// Or a range of years.
+    pub fn is_date(&self) -> bool {
+        let mut groups =
+            self.written().split(|character: char| !character.is_ascii_digit()).filter(|group| !group.is_empty());
+        let is_year = |group: &str| group.len() == 4 && (group.starts_with("19") || group.starts_with("20"));
+        match (groups.next(), groups.next(), groups.next()) {
+            (Some(first), Some(second), Some(third)) => {
+                second.len() <= 2 && ((is_year(first) && third.len() <= 2) || (first.len() <= 2 && is_year(third)))
+            }
+            (Some(first), Some(second), None) => is_year(first) && is_year(second),
+            _ => false,
+        }
     }
 
     pub fn found(&self, kind: Kind) -> Span {
-        Span { start: self.span.start, end: self.span.end, kind }
+        kind.at(self.span.clone())
     }
 }
 
-/// False if the text has no digit at all.
-pub fn find(text: &str, spans: &mut Vec<Span>) -> bool {
-    let (bytes, mut groups, mut at) = (text.as_bytes(), Vec::new(), 0);
+pub fn find(text: &Text<'_>, spans: &mut Vec<Span>) {
+    let (bytes, mut groups, mut at) = (text.raw.as_bytes(), Vec::new(), 0);
     while let Some(distance) = bytes[at..].iter().position(u8::is_ascii_digit) {
         at = read_run(bytes, at + distance, &mut groups);
         let mut first = 0;
@@ -82,7 +102,6 @@ pub fn find(text: &str, spans: &mut Vec<Span>) -> bool {
             first += recognise_from(text, &groups, first, spans).unwrap_or(1);
         }
     }
-    at > 0
 }
 
 fn read_run(bytes: &[u8], mut start: usize, groups: &mut Vec<Range<usize>>) -> usize {
@@ -99,15 +118,19 @@ fn read_run(bytes: &[u8], mut start: usize, groups: &mut Vec<Range<usize>>) -> u
 }
 
 /// Takes the longest stretch from group `first` that is something, and returns how many groups it has.
-fn recognise_from(text: &str, groups: &[Range<usize>], first: usize, spans: &mut Vec<Span>) -> Option<usize> {
-    let (bytes, start) = (text.as_bytes(), groups[first].start);
+fn recognise_from(text: &Text<'_>, groups: &[Range<usize>], first: usize, spans: &mut Vec<Span>) -> Option<usize> {
+    let (bytes, start) = (text.raw.as_bytes(), groups[first].start);
     let (mut digits, mut count, mut breaks, mut longest) = ([0; MOST_DIGITS], 0, 0, None);
     let left = match first.checked_sub(1) {
         Some(previous) => between_groups(&bytes[groups[previous].end..start]),
         None => beside_run(bytes[..start].iter().rev()),
     };
     let cue = OnceCell::new();
-    for (last, group) in groups.iter().enumerate().skip(first) {
+    for (last, group) in groups.iter().enumerate().skip(first).take(if left == Edge::Free || first == 0 {
+        MOST_DIGITS
+    } else {
+        MOST_INNER_GROUPS
+    }) {
         let Some(slots) = digits.get_mut(count..count + group.len()) else { break };
         slots.iter_mut().zip(&bytes[group.clone()]).for_each(|(slot, digit)| *slot = digit - b'0');
         count += group.len();
@@ -119,8 +142,12 @@ fn recognise_from(text: &str, groups: &[Range<usize>], first: usize, spans: &mut
             let number =
                 Number { text, span: start..group.end, digits: &digits[..count], breaks, left, right, cue: &cue };
             // A checksum outweighs the mere shape of a longer phone number.
-            let found = tax_id::recognise(&number).or_else(|| card(&number)).map(|span| (true, span));
-            if let Some((checked, span)) = found.or_else(|| Some((false, phone::recognise(&number)?)))
+            let found = document_number::with_check_digits(&number)
+                .or_else(|| payment::card(&number))
+                .or_else(|| ip_address::v4(&number))
+                .map(|span| (true, span));
+            if let Some((checked, span)) = found
+                .or_else(|| Some((false, document_number::by_form(&number).or_else(|| phone::recognise(&number))?)))
                 && longest.is_none_or(|(was_checked, _, _)| checked >= was_checked)
             {
                 longest = Some((checked, span, last + 1 - first));
@@ -147,16 +174,4 @@ fn beside_run<'a>(mut outwards: impl Iterator<Item = &'a u8>) -> Edge {
         (Some(b'-' | b'_'), Some(beyond)) if beyond.is_ascii_alphanumeric() => Edge::Hyphenated,
         _ => Edge::Free,
     }
-}
-
-fn card(number: &Number<'_>) -> Option<Span> {
-    let digits = number.digits;
-    let grouped =
-        number.breaks_only_at(&[4, 8, 12, 16]) || (matches!(digits.len(), 14 | 15) && number.breaks_only_at(&[4, 10]));
-    if digits.len() < 12 || !grouped || !checksum::luhn(digits) {
-        return None;
-    }
-    // One number in ten passes Luhn, so it must also start as an issuer's do, or be called a card.
-    let issued = digits.len() >= 13 && matches!(digits, [3..=6, ..] | [2, 2..=7, ..]) && number.edge() < Edge::Glued;
-    (issued || number.cue() == Some(Cue::Card)).then(|| number.found(Kind::Card))
 }

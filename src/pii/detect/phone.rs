@@ -1,16 +1,16 @@
 //! Phone numbers have no checksum, so they are told by a numbering plan, a `+`, or a word beside them.
 
-use super::cue::Cue;
 use super::number::{Edge, Number};
+use crate::pii::text::flags::{ANY_CUE, PHONE_CUE, REFERENCE_CUE};
 use crate::pii::{Kind, Span};
 
-const MOST_DIGITS: usize = 15;
+const DIGITS: std::ops::RangeInclusive<usize> = 7..=15;
 
 pub fn recognise(number: &Number<'_>) -> Option<Span> {
-    if number.digits.len() > MOST_DIGITS {
+    if !DIGITS.contains(&number.digits.len()) {
         return None;
     }
-    let (before, after) = (&number.text[..number.span.start], &number.text[number.span.end..]);
+    let (before, after) = (&number.text.raw[..number.span.start], &number.text.raw[number.span.end..]);
     let written = number.written();
     // The bracket that opens an area code comes before the first digit.
     let opens = written.find(')').is_some_and(|close| !written[..close].contains('('));
@@ -18,7 +18,12 @@ pub fn recognise(number: &Number<'_>) -> Option<Span> {
     let before_plus = before.strip_suffix('+').filter(|earlier| !earlier.ends_with(|last: char| last.is_ascii_digit()));
     let extension = extension_length(after);
 
-    let right = if extension > 0 { Edge::Free } else { number.right };
+    // "555-0142 (mobile)", "555-0142-Fax"
+    let next = number.text.index_at(number.span.end);
+    let is_labelled = number.text.word(next).is(PHONE_CUE)
+        && number.text.follows(next, &[" ", "-", " (", " - "])
+        && !number.text.gap(next + 1).starts_with(':');
+    let right = if extension > 0 || is_labelled { Edge::Free } else { number.right };
     let edge = number.left.max(right);
     if edge >= Edge::Hyphenated && !(right < Edge::Hyphenated && follows_its_cue(number)) && !is_in_a_list(number) {
         return None;
@@ -29,12 +34,13 @@ pub fn recognise(number: &Number<'_>) -> Option<Span> {
     }
     let is_phone = match before_plus {
         Some(_) if number.digits.len() >= 8 && number.digits[0] != 0 => planned || !overruns_its_plan(number),
-        _ if planned && !number.is_unbroken() => opens || number.cue() != Some(Cue::Reference),
+        _ if planned && !number.is_unbroken() => opens || !number.cue().is(REFERENCE_CUE),
         // Unbroken, only a Brazilian mobile number has enough fixed digits to stand without a cue.
-        _ if planned && is_brazilian_mobile(number.digits) => number.cue() != Some(Cue::Reference),
+        _ if planned && is_brazilian_mobile(number.digits) => !number.cue().is(REFERENCE_CUE),
         _ => {
-            number.cue() == Some(Cue::Phone)
-                || (edge == Edge::Free && has_trunk_prefix(number) && number.cue().is_none())
+            number.cue().is(PHONE_CUE)
+                || (is_labelled && !number.cue().is(REFERENCE_CUE))
+                || (edge == Edge::Free && has_trunk_prefix(number) && !number.cue().is(ANY_CUE))
         }
     };
     is_phone.then(|| Span {
@@ -46,15 +52,13 @@ pub fn recognise(number: &Number<'_>) -> Option<Span> {
 
 /// `tel11912345678`
 fn follows_its_cue(number: &Number<'_>) -> bool {
-    let before = number.text[..number.span.start].trim_end_matches(['-', '_']);
-    let word = before.len() - before.bytes().rev().take(16).take_while(u8::is_ascii_alphabetic).count();
-    super::cue::before(&before[word..], before.len() - word) == Some(Cue::Phone)
+    number.follows_letters() && number.cue().is_adjacent(PHONE_CUE)
 }
 
 /// `(11) 3456-7890/3456-7891`
 fn is_in_a_list(number: &Number<'_>) -> bool {
-    let left = number.left < Edge::Hyphenated || number.text[..number.span.start].ends_with('/');
-    let right = number.right < Edge::Hyphenated || number.text[number.span.end..].starts_with('/');
+    let left = number.left < Edge::Hyphenated || number.text.raw[..number.span.start].ends_with('/');
+    let right = number.right < Edge::Hyphenated || number.text.raw[number.span.end..].starts_with('/');
     left && right && number.written().contains('-')
 }
 
@@ -116,16 +120,6 @@ fn has_trunk_prefix(number: &Number<'_>) -> bool {
 /// Dates, times, ranges of years and amounts, which can follow "call" as well as a phone number can.
 fn is_other_number(number: &Number<'_>, after: &str) -> bool {
     let written = number.written();
-    let mut groups = written.split(|character: char| !character.is_ascii_digit()).filter(|group| !group.is_empty());
-    let is_year = |group: &str| group.len() == 4 && (group.starts_with("19") || group.starts_with("20"));
-    let first_three = (groups.next(), groups.next(), groups.next());
-    let dated = match first_three {
-        (Some(first), Some(second), Some(third)) => {
-            second.len() <= 2 && ((is_year(first) && third.len() <= 2) || (first.len() <= 2 && is_year(third)))
-        }
-        (Some(first), Some(second), None) => is_year(first) && is_year(second),
-        _ => false,
-    };
     let thousands = written.contains('.') && written.split('.').skip(1).all(|group| group.len() == 3);
     let decimal = written
         .split_once('.')
@@ -133,7 +127,7 @@ fn is_other_number(number: &Number<'_>, after: &str) -> bool {
     let goes_on = matches!(after.as_bytes(), [b':', b'0'..=b'9', ..] | [b'%', ..])
         || (matches!(after.as_bytes(), [b',', b'0'..=b'9', b'0'..=b'9', rest @ ..] if !rest.first().is_some_and(u8::is_ascii_digit))
             && !written.contains(['-', ' ']));
-    dated || thousands || decimal || goes_on
+    number.is_date() || thousands || decimal || goes_on
 }
 
 /// `x123`, as North American numbers end.

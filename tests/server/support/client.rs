@@ -59,6 +59,10 @@ impl User {
         Reply::of(self.request(Method::PATCH, path).json(&body)).await
     }
 
+    pub async fn put(&self, path: &str, body: Value) -> Reply {
+        Reply::of(self.request(Method::PUT, path).json(&body)).await
+    }
+
     pub async fn list(&self, path: &str) -> Vec<Value> {
         self.get(path).await.data()
     }
@@ -130,12 +134,7 @@ impl Tenant {
     }
 
     pub async fn set_limits(&self, limits: Value) -> Reply {
-        Reply::of(
-            self.root
-                .request(Method::PUT, &format!("/admin/tenants/{}/entitlement", self.id))
-                .json(&json!({"limits": limits})),
-        )
-        .await
+        self.root.put(&format!("/admin/tenants/{}/entitlement", self.id), json!({"limits": limits})).await
     }
 }
 

@@ -88,6 +88,11 @@ impl Provider {
         requests.remove(0)
     }
 
+    /// The text of the last message that it was sent.
+    pub fn last_prompt(&self) -> String {
+        self.last_request().body["messages"].as_array().unwrap().last().unwrap()["content"].as_str().unwrap().to_owned()
+    }
+
     pub fn last_request(&self) -> Seen {
         self.requests().pop().unwrap()
     }

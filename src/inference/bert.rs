@@ -1,5 +1,5 @@
 //! A BERT encoder on candle. Unlike the stock one it packs sequences without padding, and leaves the
-//! word table on disk: that is 384 MB of this model's 470, and a text needs a few rows of it.
+//! word table on disk: that is 384 MB of the embedding model's 470, and a text needs a few rows of it.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -40,9 +40,10 @@ struct Layer {
 }
 
 impl Bert {
-    pub fn load(folder: &Path) -> Result<Self> {
+    /// `prefix` starts the name of each of the encoder's tensors.
+    pub fn load(folder: &Path, prefix: &'static str) -> Result<Self> {
         let config: Config = serde_json::from_slice(&std::fs::read(folder.join("config.json"))?)?;
-        let weights = Weights::open(&folder.join("model.safetensors"))?;
+        let weights = Weights::open(&folder.join("model.safetensors"), prefix)?;
         let linear = |name: String| weights.pair(&name).map(|(weight, bias)| Linear::new(weight, Some(bias)));
         let norm = |name: String| {
             weights.pair(&name).map(|(weight, bias)| LayerNorm::new(weight, bias, config.layer_norm_eps))
@@ -68,6 +69,11 @@ impl Bert {
         let first_type = weights.tensor("embeddings.token_type_embeddings.weight")?.get(0)?;
         let positions = weights.tensor("embeddings.position_embeddings.weight")?.broadcast_add(&first_type)?;
         Ok(Self { norm: norm("embeddings.LayerNorm".into())?, config, weights, positions, layers })
+    }
+
+    /// A layer that the file holds on top of the encoder.
+    pub fn head(&self, name: &str) -> Result<Linear> {
+        self.weights.pair(name).map(|(weight, bias)| Linear::new(weight, Some(bias)))
     }
 
     /// One row for each token, sequence after sequence.
@@ -106,10 +112,11 @@ struct Weights {
     file: File,
     header: Metadata,
     data_start: usize,
+    prefix: &'static str,
 }
 
 impl Weights {
-    fn open(path: &Path) -> Result<Self> {
+    fn open(path: &Path, prefix: &'static str) -> Result<Self> {
         let file = File::open(path)?;
         let mut length = [0; 8];
         file.read_exact_at(&mut length, 0)?;
@@ -117,7 +124,7 @@ impl Weights {
         ensure!(length < file.metadata()?.len(), "{} is not a safetensors file", path.display());
         let mut header = vec![0; usize::try_from(length)?];
         file.read_exact_at(&mut header, 8)?;
-        Ok(Self { file, data_start: 8 + header.len(), header: serde_json::from_slice(&header)? })
+        Ok(Self { file, prefix, data_start: 8 + header.len(), header: serde_json::from_slice(&header)? })
     }
 
     fn pair(&self, name: &str) -> Result<(Tensor, Tensor)> {
@@ -145,7 +152,8 @@ impl Weights {
 
     fn info(&self, name: &str) -> Result<&TensorInfo> {
         self.header
-            .info(name)
+            .info(&format!("{}{name}", self.prefix))
+            .or(self.header.info(name))
             .filter(|info| info.dtype == safetensors::Dtype::F32)
             .with_context(|| format!("the model lacks {name} in 32-bit floats"))
     }

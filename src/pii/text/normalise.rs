@@ -2,8 +2,7 @@
 //! and no escapes left over from JSON or a URL that was pasted into a message.
 
 use std::borrow::Cow;
-
-use crate::pii::Span;
+use std::ops::Range;
 
 pub struct Normalised<'a> {
     text: Cow<'a, str>,
@@ -38,7 +37,7 @@ impl<'a> Normalised<'a> {
     }
 
     /// Invisible characters at either end stay outside the span.
-    pub fn in_original(&self, span: Span) -> Span {
+    pub fn in_original(&self, span: Range<usize>) -> Range<usize> {
         let shift = |offset: usize, edits_before: usize| match edits_before.checked_sub(1).map(|last| &self.edits[last])
         {
             Some(edit) => edit.original_end + (offset - edit.normalised_end),
@@ -48,7 +47,7 @@ impl<'a> Normalised<'a> {
         let before_end = self.edits.partition_point(|edit| {
             edit.normalised_end < span.end || (edit.normalised_end == span.end && !edit.removed)
         });
-        Span { start: shift(span.start, before_start), end: shift(span.end, before_end), ..span }
+        shift(span.start, before_start)..shift(span.end, before_end)
     }
 }
 

@@ -1,0 +1,65 @@
+//! `portaria eval`: offline suites that measure quality, and fail when it drops.
+
+mod pii;
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, Subcommand};
+use indexmap::IndexMap;
+
+/// Higher is better for every measure.
+type Scores = IndexMap<String, f64>;
+
+#[derive(Args)]
+pub struct Options {
+    #[command(subcommand)]
+    suite: Suite,
+    /// Also write the scores to this file, as JSON
+    #[arg(long, global = true, value_name = "FILE")]
+    json: Option<PathBuf>,
+    /// Fail if a score is lower than in this file, which --json wrote
+    #[arg(long, global = true, value_name = "FILE")]
+    baseline: Option<PathBuf>,
+    /// By what share of itself a score may fall short of the baseline
+    #[arg(long, global = true, value_name = "SHARE", default_value_t = 0.005)]
+    tolerance: f64,
+}
+
+#[derive(Subcommand)]
+enum Suite {
+    /// Precision and recall of the detectors of personal data
+    Pii(pii::Options),
+    /// Megabytes a second that they scan on one core, on ordinary and on awkward text
+    PiiSpeed(pii::Source),
+}
+
+pub async fn run(options: Options) -> Result<()> {
+    let read_baseline = |path: &PathBuf| -> Result<Scores> { Ok(serde_json::from_slice(&std::fs::read(path)?)?) };
+    let baseline = options
+        .baseline
+        .as_ref()
+        .map(|path| read_baseline(path).with_context(|| format!("cannot read the baseline {}", path.display())));
+    let baseline = baseline.transpose()?.unwrap_or_default();
+    let scores = match &options.suite {
+        Suite::Pii(options) => pii::score(options).await?,
+        Suite::PiiSpeed(source) => pii::time(source)?,
+    };
+
+    let width = scores.keys().map(String::len).max().unwrap_or(0);
+    for (name, score) in &scores {
+        let before = baseline.get(name).map(|before| format!("  (baseline {before:.3})")).unwrap_or_default();
+        writeln!(std::io::stdout(), "{name:width$}  {score:8.3}{before}")?;
+    }
+    if let Some(path) = &options.json {
+        std::fs::write(path, serde_json::to_string_pretty(&scores)? + "\n")
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    let fell = |(name, before): &(&String, &f64)| {
+        scores.get(*name).is_none_or(|score| *score < *before * (1.0 - options.tolerance))
+    };
+    let regressions: Vec<_> = baseline.iter().filter(fell).map(|(name, _)| name.as_str()).collect();
+    ensure!(regressions.is_empty(), "below the baseline: {}", regressions.join(", "));
+    Ok(())
+}

@@ -1,0 +1,192 @@
+//! Scores the detectors under a business tenant's default policy, with no people of its own.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use serde::Deserialize;
+
+use super::Scores;
+use crate::config::UpstreamConfig;
+use crate::inference;
+use crate::pii::{Kind, Known, Screen};
+use crate::privacy::{NameModel, default_policy};
+use crate::tenants::TenantType;
+
+const BUILT_IN: &str = include_str!("../../evals/pii/mixed.jsonl");
+/// Labels that public sets mark and that are not personal. Finding one counts against precision.
+const NOT_PERSONAL: [&str; 17] = [
+    "GPE",
+    "ORGANIZATION",
+    "DATE_TIME",
+    "TITLE",
+    "AGE",
+    "NRP",
+    "DOMAIN_NAME",
+    "US_DRIVER_LICENSE",
+    "LOCAL",
+    "ORGANIZACAO",
+    "TEMPO",
+    "VALOR",
+    "ABSTRACCAO",
+    "OBRA",
+    "COISA",
+    "ACONTECIMENTO",
+    "OUTRO",
+];
+/// Each is repeated to make a text in which every position is the start of a candidate.
+const AWKWARD: [(&str, &str); 9] = [
+    ("digits", "7"),
+    ("spaced_digits", "1 "),
+    ("dotted_numbers", "123.456."),
+    ("at_signs", "a@"),
+    ("colons", "ab12:"),
+    ("names", "Ana de Souza "),
+    ("streets", "Rua A, 1 "),
+    ("secrets", "sk-senha=\""),
+    ("escapes", "\\u00e9\u{a0}"),
+];
+
+#[derive(Args)]
+pub struct Source {
+    /// One `{"text", "spans": [{"start", "end", "label"}]}` a line, offsets in code points [default: the built-in suite]
+    file: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Options {
+    #[command(flatten)]
+    source: Source,
+    /// Use the name model too
+    #[arg(long)]
+    name_model: bool,
+    /// Print each miss and each false finding
+    #[arg(long)]
+    errors: bool,
+}
+
+#[derive(Deserialize)]
+struct Case {
+    text: String,
+    spans: Vec<Labelled>,
+}
+
+#[derive(Deserialize)]
+struct Labelled {
+    start: usize,
+    end: usize,
+    label: String,
+}
+
+impl Source {
+    fn cases(&self) -> Result<Vec<Case>> {
+        let read =
+            |path: &PathBuf| std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()));
+        let content = self.file.as_ref().map(read).transpose()?;
+        let lines = (1..)
+            .zip(content.as_deref().unwrap_or(BUILT_IN).trim_start_matches('\u{FEFF}').lines())
+            .filter(|(_, line)| !line.trim().is_empty());
+        let parse = |(number, line): (usize, &str)| {
+            let case: Case = serde_json::from_str(line).with_context(|| format!("line {number} is not a case"))?;
+            let length = case.text.chars().count();
+            ensure!(
+                case.spans.iter().all(|span| span.start < span.end && span.end <= length),
+                "line {number} has a span outside its text"
+            );
+            Ok(case)
+        };
+        let cases = lines.map(parse).collect::<Result<Vec<_>>>()?;
+        ensure!(cases.iter().any(|case| !case.text.is_empty()), "the file has no cases");
+        Ok(cases)
+    }
+}
+
+fn group_of(label: &str) -> Option<&'static str> {
+    match label {
+        "NAME" | "PERSON" | "PESSOA" | "person" => Some("recall_names"),
+        "ADDRESS" | "STREET_ADDRESS" | "ZIP_CODE" => Some("recall_addresses"),
+        _ => (!NOT_PERSONAL.contains(&label)).then_some("recall_identifiers"),
+    }
+}
+
+fn default_screen() -> Result<Screen> {
+    Screen::new(default_policy(TenantType::Business), Known::default()).map_err(anyhow::Error::msg)
+}
+
+/// A labelled span is found when all its letters and digits are, under any label. A finding is right when it touches one.
+pub async fn score(options: &Options) -> Result<Scores> {
+    let (cases, screen) = (options.source.cases()?, default_screen()?);
+    let model =
+        if options.name_model { Some(inference::load::<NameModel>(&UpstreamConfig::default()).await?) } else { None };
+    let mut tallies = BTreeMap::<&str, (u32, u32)>::new();
+    for (number, Case { text, spans }) in (1..).zip(&cases) {
+        let mut seen = Known::default();
+        model
+            .iter()
+            .map(|model| model.names_in(text))
+            .collect::<Result<Vec<_>>>()?
+            .concat()
+            .iter()
+            .for_each(|name| seen.add(Kind::Name, name));
+        let found: Vec<_> = screen.find(text, &mut seen).into_iter().map(|finding| finding.range).collect();
+        let offsets: Vec<usize> = text.char_indices().map(|(offset, _)| offset).chain([text.len()]).collect();
+        let personal: Vec<_> = spans
+            .iter()
+            .filter_map(|span| Some((group_of(&span.label)?, offsets[span.start]..offsets[span.end])))
+            .collect();
+
+        let recalled = personal.iter().map(|(group, range)| {
+            let mut letters = text[range.clone()].char_indices().filter(|(_, letter)| letter.is_alphanumeric());
+            (
+                *group,
+                range,
+                letters.all(|(offset, _)| found.iter().any(|finding| finding.contains(&(range.start + offset)))),
+            )
+        });
+        let precise = found.iter().map(|finding| {
+            (
+                "precision",
+                finding,
+                personal.iter().any(|(_, range)| range.start < finding.end && finding.start < range.end),
+            )
+        });
+        for (measure, range, is_right) in recalled.chain(precise) {
+            let (right, all) = tallies.entry(measure).or_default();
+            (*right, *all) = (*right + u32::from(is_right), *all + 1);
+            if options.errors && !is_right {
+                let (before, after) =
+                    (text.floor_char_boundary(range.start.saturating_sub(30)), text.ceil_char_boundary(range.end + 20));
+                let excerpt =
+                    format!("{}«{}»{}", &text[before..range.start], &text[range.clone()], &text[range.end..after]);
+                writeln!(std::io::stdout(), "{measure}, case {number}: {excerpt:?}")?;
+            }
+        }
+    }
+    Ok(tallies
+        .into_iter()
+        .map(|(measure, (right, all))| (measure.to_owned(), f64::from(right) / f64::from(all)))
+        .collect())
+}
+
+/// At two sizes, ten times apart: the figures match when time is linear.
+pub fn time(source: &Source) -> Result<Scores> {
+    let screen = default_screen()?;
+    let prose = source.cases()?.into_iter().map(|case| case.text + "\n").collect::<String>();
+    let mut scores = Scores::new();
+    for (name, unit) in [("cases", prose.as_str())].into_iter().chain(AWKWARD) {
+        for (size, bytes) in [("100kb", 100_000), ("1mb", 1_000_000)] {
+            let text = unit.repeat(usize::div_ceil(bytes, unit.len()));
+            let text = &text[..text.floor_char_boundary(bytes)];
+            let (started, mut scanned) = (Instant::now(), 0);
+            while started.elapsed() < Duration::from_millis(300) {
+                std::hint::black_box(screen.find(text, &mut Known::default()));
+                scanned += text.len();
+            }
+            scores.insert(format!("{name}_{size}"), scanned as f64 / 1e6 / started.elapsed().as_secs_f64());
+        }
+    }
+    Ok(scores)
+}

@@ -1,0 +1,103 @@
+//! Values to look for by their words, whatever the case, the accents and the punctuation between them:
+//! a tenant's own people, and what was found earlier in the same request.
+
+use std::ops::Range;
+
+use ahash::AHashMap;
+
+use super::text::{Normalised, Text, Word, flags};
+use super::{Kind, Span};
+
+const LONGEST_PHRASE: usize = 12;
+const LONGEST_GAP: usize = 3;
+/// Shorter numbers turn up by chance.
+const SHORTEST_VALUE: usize = 5;
+
+#[derive(Default, Clone)]
+pub struct Known(AHashMap<u64, Entry>);
+
+/// For a phrase, and for each of its beginnings.
+#[derive(Default, Clone, Copy)]
+struct Entry {
+    kind: Option<Kind>,
+    /// "Rosa" is a person, and "rosa" a colour.
+    needs_capital: bool,
+}
+
+impl Known {
+    pub fn add(&mut self, kind: Kind, value: &str) {
+        let normalised = Normalised::new(value);
+        let text = Text::new(normalised.text());
+        self.add_words(kind, &text, 0..text.words.len());
+    }
+
+    pub(super) fn add_words(&mut self, kind: Kind, text: &Text<'_>, range: Range<usize>) {
+        let words = &text.words[range];
+        if kind != Kind::Name {
+            if words.iter().map(|word| word.bytes()).sum::<usize>() >= SHORTEST_VALUE
+                && !words.iter().all(|word| word.is(flags::COMMON))
+            {
+                self.insert(kind, words, false);
+            }
+            return;
+        }
+        let words = &words[..words.len().min(LONGEST_PHRASE)];
+        let is_part = |word: &&Word| {
+            word.bytes() > 2 && !word.has_digit() && !word.is(flags::PARTICLE | flags::TITLE | flags::NOT_NAME)
+        };
+        let parts: Vec<Word> = words.iter().filter(is_part).copied().collect();
+        for &part in &parts {
+            match part.is(flags::COMMON) {
+                true if !part.is(flags::GIVEN | flags::FAMILY) => {}
+                needs_capital => self.insert(kind, &[part], needs_capital),
+            }
+        }
+        if words.len() > 1 {
+            self.insert(kind, words, false);
+        }
+        // People go by their first name and any one of the others.
+        for &later in parts.iter().skip(1) {
+            self.insert(kind, &[parts[0], later], false);
+        }
+    }
+
+    fn insert(&mut self, kind: Kind, words: &[Word], needs_capital: bool) {
+        if words.len() > LONGEST_PHRASE {
+            return;
+        }
+        let mut hash = None;
+        for (count, word) in (1..).zip(words) {
+            let so_far = *hash.insert(hash.map_or(word.hash, |hash| flags::hash_phrase(hash, word.hash)));
+            let entry = self.0.entry(so_far).or_default();
+            if count == words.len() && entry.kind.is_none() {
+                *entry = Entry { kind: Some(kind), needs_capital };
+            }
+        }
+    }
+
+    pub(super) fn find(&self, text: &Text<'_>, spans: &mut Vec<Span>) {
+        if self.0.is_empty() {
+            return;
+        }
+        for (first, word) in text.words.iter().enumerate() {
+            let (mut hash, mut end, mut longest) = (word.hash, first + 1, None);
+            while let Some(entry) = self.0.get(&hash) {
+                let is_alone = end == first + 1;
+                // One word of `send_to_maria` is not a name.
+                let in_identifier = || {
+                    is_alone && word.is_lower() && (text.gap(first).ends_with('_') || text.gap(end).starts_with('_'))
+                };
+                let is_ordinary = || !word.is_capitalised() || (text.starts_sentence(first) && !word.is(flags::GIVEN));
+                if let Some(kind) = entry.kind.filter(|_| !((entry.needs_capital && is_ordinary()) || in_identifier()))
+                {
+                    longest = Some(kind.at(text.extent(first..end)));
+                }
+                if end == text.words.len() || text.gap(end).len() > LONGEST_GAP {
+                    break;
+                }
+                (hash, end) = (flags::hash_phrase(hash, text.word(end).hash), end + 1);
+            }
+            spans.extend(longest);
+        }
+    }
+}
