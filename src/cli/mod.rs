@@ -15,7 +15,7 @@ use secrecy::ExposeSecret;
 
 use crate::access::{self, Operator};
 use crate::config::Config;
-use crate::knowledge::extract::pdf_child;
+use crate::knowledge::extract::child;
 use crate::store::{DataDir, Database, Id, RootSecret, Store};
 use crate::{evals, tenants};
 
@@ -41,9 +41,9 @@ enum Command {
     },
     /// Measure quality on an offline suite
     Eval(evals::Options),
-    /// Run by the server, to read one PDF
+    /// Run by the server, to read one file
     #[command(hide = true)]
-    ExtractPdf(pdf_child::Limits),
+    Extract { job: String },
 }
 
 #[derive(Args)]
@@ -58,7 +58,7 @@ struct Installation {
 
 pub fn run() -> ExitCode {
     let outcome = match Cli::parse().command {
-        Command::ExtractPdf(limits) => pdf_child::run(&limits),
+        Command::Extract { job } => child::serve(&job),
         Command::Eval(options) => in_runtime(evals::run(options)),
         Command::Serve(options) => in_runtime(serve::run(options)),
         Command::OwnerKey { installation, tenant } => in_runtime(print_owner_key(installation, tenant)),

@@ -26,7 +26,7 @@ pub struct Options {
     listen: Option<String>,
     #[command(flatten)]
     installation: Installation,
-    /// Load this folder's text, Markdown and PDF files into the default tenant
+    /// Load this folder's documents into the default tenant
     #[arg(long, value_name = "DIR")]
     docs: Option<PathBuf>,
 }

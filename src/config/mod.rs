@@ -86,7 +86,9 @@ pub enum Durability {
 pub struct DocumentsConfig {
     pub max_file_bytes: u64,
     pub max_text_bytes: u64,
+    pub max_unpacked_bytes: u64,
     pub max_pages: u32,
+    pub max_scanned_pages: u32,
     pub extraction_seconds: Seconds,
     pub extraction_memory_bytes: u64,
 }
@@ -96,7 +98,9 @@ impl Default for DocumentsConfig {
         Self {
             max_file_bytes: 100 * MIB,
             max_text_bytes: 32 * MIB,
+            max_unpacked_bytes: 1024 * MIB,
             max_pages: 5000,
+            max_scanned_pages: 500,
             extraction_seconds: Seconds::new(120),
             extraction_memory_bytes: 2048 * MIB,
         }

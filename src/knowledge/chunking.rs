@@ -1,5 +1,9 @@
 //! Cuts sections into passages. A passage never crosses a page or a heading, so its citation is exact.
 
+use std::borrow::Cow;
+use std::ops::Range;
+
+use pulldown_cmark::{Event, Options, Parser, Tag};
 use text_splitter::{ChunkConfig, MarkdownSplitter, TextSplitter};
 
 use super::extract::{Extracted, Format};
@@ -14,7 +18,7 @@ const BLOCK_BYTES: usize = 32 * 1024;
 pub struct Chunk<'a> {
     pub page: Option<u32>,
     pub heading: Option<&'a str>,
-    pub text: &'a str,
+    pub text: Cow<'a, str>,
 }
 
 pub fn split(document: &Extracted) -> Vec<Chunk<'_>> {
@@ -24,11 +28,12 @@ pub fn split(document: &Extracted) -> Vec<Chunk<'_>> {
     let mut chunks = Vec::new();
     for section in &document.sections {
         let text = &document.text[section.range.clone()];
+        let tables = if document.format == Format::Markdown { tables_in(text) } else { Vec::new() };
         let personal = pii::Screen::places_of_values(text);
         for (offset, block) in blocks(text) {
             let pieces: Vec<_> = match document.format {
                 Format::Markdown => markdown.chunk_indices(block).collect(),
-                Format::Text | Format::Pdf => plain.chunk_indices(block).collect(),
+                _ => plain.chunk_indices(block).collect(),
             };
             for (start, piece) in pieces {
                 // Half a CPF is no longer recognised, and would reach the provider.
@@ -38,11 +43,33 @@ pub fn split(document: &Extracted) -> Vec<Chunk<'_>> {
                 let (start, end) = (offset + start, offset + start + piece.len());
                 let whole = around(start).map_or(start, |span| span.start)..around(end).map_or(end, |span| span.end);
                 let range = if whole.len() <= piece.len() + CHUNK_CHARS { whole } else { start..end };
-                chunks.push(Chunk { page: section.page, heading: section.heading.as_deref(), text: &text[range] });
+                let text = match tables
+                    .get(tables.partition_point(|table| table.rows.end <= range.start))
+                    .filter(|table| table.rows.start <= range.start)
+                {
+                    Some(table) => format!("{}{}", table.header, &text[range]).into(),
+                    None => text[range].into(),
+                };
+                chunks.push(Chunk { page: section.page, heading: section.heading.as_deref(), text });
             }
         }
     }
     chunks
+}
+
+struct Table<'a> {
+    header: &'a str,
+    rows: Range<usize>,
+}
+
+/// A chunk that starts among a Markdown table's rows gets its header again.
+fn tables_in(text: &str) -> Vec<Table<'_>> {
+    let events = Parser::new_ext(text, Options::ENABLE_TABLES).into_offset_iter();
+    let tables = events.filter(|(event, _)| matches!(event, Event::Start(Tag::Table(_)))).map(|(_, range)| {
+        let header_end = range.start + text[range.clone()].split_inclusive('\n').take(2).map(str::len).sum::<usize>();
+        Table { header: &text[range.start..header_end], rows: header_end..range.end }
+    });
+    tables.filter(|table| table.header.len() < CHUNK_CHARS).collect()
 }
 
 fn blocks(text: &str) -> impl Iterator<Item = (usize, &str)> {
@@ -68,7 +95,7 @@ mod tests {
         Extracted {
             format: Format::Text,
             pages: None,
-            warning: None,
+            warnings: Vec::new(),
             sections: vec![Section { page: None, heading: None, range: 0..text.len() }],
             text,
         }
@@ -88,7 +115,7 @@ mod tests {
         let chunks = split(&document);
         assert!(chunks.len() > 20);
         for chunk in chunks {
-            assert!(!pii::redact(chunk.text).contains(|c: char| c.is_ascii_digit()), "{}", chunk.text);
+            assert!(!pii::redact(&chunk.text).contains(|c: char| c.is_ascii_digit()), "{}", chunk.text);
         }
     }
 }

@@ -7,11 +7,9 @@ use walkdir::WalkDir;
 
 use super::Knowledge;
 use super::documents::Upload;
+use super::extract::EXTENSIONS;
 use crate::access::Caller;
 use crate::store::{Id, sha256};
-
-/// A folder also holds keys, settings and code that nobody meant to publish, so only these are taken.
-const EXTENSIONS: [&str; 4] = ["txt", "md", "markdown", "pdf"];
 
 pub struct File {
     path: PathBuf,
@@ -27,7 +25,8 @@ pub struct Loaded {
     pub first_document: Option<Id>,
 }
 
-/// The documents under `folder`, in name order, without hidden files or the lock files of editors.
+/// The documents under `folder`, in name order. A folder also holds keys and code that nobody meant to publish,
+/// so hidden files, editors' lock files and unknown extensions are left out.
 pub fn files_in(folder: &Path) -> Result<Vec<File>> {
     let root = folder.canonicalize().with_context(|| format!("cannot open the folder {}", folder.display()))?;
     let is_hidden =
@@ -57,7 +56,7 @@ pub fn files_in(folder: &Path) -> Result<Vec<File>> {
     }
     if !others.is_empty() {
         tracing::warn!(
-            "skipped what is not .txt, .md or .pdf, {} in all: {}",
+            "skipped files of other kinds, {} in all: {}",
             others.len(),
             others[..others.len().min(10)].join(", ")
         );

@@ -66,6 +66,7 @@ pub struct Masker<'a> {
     /// How many times each label was replaced.
     pub counts: BTreeMap<String, u32>,
     refusal: Option<Refusal>,
+    values_are_escaped: bool,
 }
 
 /// Where in a body a value stands.
@@ -79,7 +80,14 @@ enum Zone {
 
 impl<'a> Masker<'a> {
     pub fn new(screen: &'a Screen, seen: Known) -> Self {
-        Self { screen, namer: Namer::default(), seen, counts: BTreeMap::new(), refusal: None }
+        Self {
+            screen,
+            namer: Namer::default(),
+            seen,
+            counts: BTreeMap::new(),
+            refusal: None,
+            values_are_escaped: false,
+        }
     }
 
     pub fn mask_body(&mut self, mut body: Map<String, Value>) -> Result<Masked, Refusal> {
@@ -90,7 +98,7 @@ impl<'a> Masker<'a> {
                 self.mask_value(name, field, Zone::Protocol);
             }
         }
-        self.mask_fields(&mut body, Zone::Protocol, &PROMPT_ORDER);
+        self.mask_fields("", &mut body, Zone::Protocol, &PROMPT_ORDER);
         self.refusal.take().map_or(Ok(Masked(body)), Err)
     }
 
@@ -115,13 +123,13 @@ impl<'a> Masker<'a> {
         (!found.is_empty()).then(|| self.replace(text, &found))
     }
 
-    /// Reads the value after its key, as `rg: 123456789`, so that the key can say what it is.
+    /// Reads the value after its key, as `rg: "123456789"`, so that the key can say what it is.
     fn mask_under_key(&mut self, key: &str, text: &str) -> Option<String> {
-        let lead = format!("{}: ", &key[..key.floor_char_boundary(64)]);
-        let mut found = self.screen.find(&(lead.clone() + text), &mut self.seen);
+        let lead = format!("{}: \"", &key[key.ceil_char_boundary(key.len().saturating_sub(64))..]);
+        let mut found = self.screen.find(&format!("{lead}{text}\""), &mut self.seen);
         found.retain_mut(|Finding { range, .. }| {
-            *range = range.start.saturating_sub(lead.len())..range.end.saturating_sub(lead.len());
-            range.end > 0
+            *range = range.start.saturating_sub(lead.len())..range.end.saturating_sub(lead.len()).min(text.len());
+            range.start < range.end
         });
         (!found.is_empty()).then(|| self.replace(text, &found))
     }
@@ -133,7 +141,14 @@ impl<'a> Masker<'a> {
                 self.refusal.get_or_insert_with(|| Refusal::Blocked(label.to_owned()));
             }
             *self.counts.entry(label.to_owned()).or_default() += 1;
-            let name = if action == Action::Mask { self.namer.name_of(label, &text[range.clone()]) } else { label };
+            let value = &text[range.clone()];
+            let decoded =
+                self.values_are_escaped.then(|| serde_json::from_str::<String>(&format!("\"{value}\"")).ok()).flatten();
+            let name = if action == Action::Mask {
+                self.namer.name_of(label, decoded.as_deref().unwrap_or(value))
+            } else {
+                label
+            };
             masked.extend([&text[copied..range.start], "[", name, "]"]);
             copied = range.end;
         }
@@ -151,17 +166,18 @@ impl<'a> Masker<'a> {
             (Value::Array(items), _) => {
                 return items.iter_mut().fold(false, |changed, item| self.mask_value(key, item, zone) | changed);
             }
-            (Value::Object(fields), _) => return self.mask_fields(fields, zone, &[]),
+            (Value::Object(fields), _) => return self.mask_fields(key, fields, zone, &[]),
             (Value::Null | Value::Bool(_) | Value::Number(_), _) => None,
         };
         masked.map(|text| *value = text.into()).is_some()
     }
 
-    fn mask_fields(&mut self, fields: &mut Map<String, Value>, zone: Zone, done: &[&str]) -> bool {
+    fn mask_fields(&mut self, parent: &str, fields: &mut Map<String, Value>, zone: Zone, done: &[&str]) -> bool {
         if zone == Zone::Protocol {
             self.check_attachment(fields);
         }
-        let is_message = fields.contains_key("role");
+        let (is_message, is_tool_result) =
+            (fields.contains_key("role"), fields.get("role").is_some_and(|role| role == "tool"));
         let (mut changed, mut renamed) = (false, BTreeMap::new());
         for (key, value) in fields.iter_mut().filter(|(key, _)| !done.contains(&key.as_str())) {
             if (zone == Zone::Data || !is_keyword(key))
@@ -170,9 +186,20 @@ impl<'a> Masker<'a> {
                 renamed.insert(key.clone(), masked);
             }
             changed |= match key.as_str() {
-                "arguments" => self.mask_embedded_json(value),
+                // Only once: each parse starts the parser's limit on depth afresh.
+                "arguments" if zone == Zone::Protocol => self.mask_embedded_json(value),
+                "content"
+                    if is_tool_result
+                        && value.as_str().is_some_and(|text| text.trim_start().starts_with(['{', '['])) =>
+                {
+                    self.mask_json_text(value)
+                }
                 "metadata" | "user" | "safety_identifier" => self.mask_value(key, value, Zone::Data),
                 "name" if is_message && zone == Zone::Protocol => self.mask_speaker(value),
+                // `"rg": {"numero": …}`
+                "numero" | "number" | "value" | "valor" if zone == Zone::Data => {
+                    self.mask_value(&format!("{parent} {key}"), value, zone)
+                }
                 _ => self.mask_value(key, value, zone),
             };
         }
@@ -182,6 +209,14 @@ impl<'a> Masker<'a> {
         *fields =
             mem::take(fields).into_iter().map(|(key, value)| (renamed.remove(&key).unwrap_or(key), value)).collect();
         true
+    }
+
+    /// The text keeps its layout, and a value in it is restored without its escapes.
+    fn mask_json_text(&mut self, value: &mut Value) -> bool {
+        self.values_are_escaped = true;
+        let changed = self.mask_value("content", value, Zone::Protocol);
+        self.values_are_escaped = false;
+        changed
     }
 
     /// A message's `name` cannot hold brackets.

@@ -11,7 +11,7 @@ use super::{Kind, Span};
 const LONGEST_PHRASE: usize = 12;
 const LONGEST_GAP: usize = 3;
 /// Shorter numbers turn up by chance.
-const SHORTEST_VALUE: usize = 5;
+const SHORTEST_VALUE: usize = 6;
 
 #[derive(Default, Clone)]
 pub struct Known(AHashMap<u64, Entry>);
@@ -29,6 +29,11 @@ impl Known {
         let normalised = Normalised::new(value);
         let text = Text::new(normalised.text());
         self.add_words(kind, &text, 0..text.words.len());
+    }
+
+    /// The whole of it, and none of its parts.
+    pub(super) fn add_exactly(&mut self, kind: Kind, value: &str) {
+        self.insert(kind, &Text::new(Normalised::new(value).text()).words, false);
     }
 
     pub(super) fn add_words(&mut self, kind: Kind, text: &Text<'_>, range: Range<usize>) {

@@ -4,10 +4,8 @@ use std::borrow::Cow;
 
 use super::Placeholders;
 
-/// The forms in which models write a placeholder back. With no brackets it must be in capitals,
-/// because `email_1` is also an ordinary identifier.
-const BRACKETS: [(&str, &str); 7] =
-    [("[", "]"), ("\\[", "\\]"), ("{{", "}}"), ("{", "}"), ("<", ">"), ("(", ")"), ("", "")];
+/// The forms in which models write a placeholder back. Parentheses are the text's own, and stay.
+const BRACKETS: [(&str, &str); 6] = [("[", "]"), ("\\[", "\\]"), ("{{", "}}"), ("{", "}"), ("<", ">"), ("", "")];
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Syntax {
@@ -65,7 +63,7 @@ impl Restorer {
         let (mut restored, mut copied, mut at) = (String::new(), 0, 0);
         while let Some(&byte) = text.as_bytes().get(at) {
             let may_start =
-                matches!(byte, b'[' | b'\\' | b'{' | b'<' | b'(') || (placeholders.has_initial(byte) && !self.mid_name);
+                matches!(byte, b'[' | b'\\' | b'{' | b'<') || (placeholders.has_initial(byte) && !self.mid_name);
             match if may_start { self.match_at(placeholders, &text[at..], last) } else { Match::No } {
                 Match::No => {
                     self.mid_name = byte.is_ascii_uppercase() || byte == b'_';
@@ -115,7 +113,8 @@ fn match_between<'p>(placeholders: &'p Placeholders, text: &str, open: &str, clo
     let Some(inside) = text.strip_prefix(open) else {
         return if open.starts_with(text) { Match::Undecided } else { Match::No };
     };
-    let bare = open.is_empty();
+    // In code, `email_1` and `{email_1}` are variables.
+    let needs_capitals = matches!(open, "" | "{");
     let (mut name, mut rest) = (String::new(), inside);
     loop {
         // Markdown escapes the underscore.
@@ -123,7 +122,7 @@ fn match_between<'p>(placeholders: &'p Placeholders, text: &str, open: &str, clo
         let Some(next) = unescaped.chars().next().filter(|&next| next.is_ascii_alphanumeric() || next == '_') else {
             break;
         };
-        name.push(if bare { next } else { next.to_ascii_uppercase() });
+        name.push(if needs_capitals { next } else { next.to_ascii_uppercase() });
         rest = &unescaped[1..];
         if !placeholders.any_name_starts_with(&name) {
             return Match::No;
@@ -217,11 +216,11 @@ mod tests {
     #[test]
     fn a_changed_case_or_bracket_is_still_restored() {
         let (_, placeholders) = masked("ana@example.com");
-        for written in ["[EMAIL_1]", "[email_1]", "<Email_1>", "{{EMAIL_1}}", "(EMAIL_1)", "EMAIL_1", "\\[EMAIL\\_1\\]"]
+        for written in ["[EMAIL_1]", "[email_1]", "<Email_1>", "{{EMAIL_1}}", "{EMAIL_1}", "EMAIL_1", "\\[EMAIL\\_1\\]"]
         {
             assert_eq!(Restorer::whole(Syntax::Text, &placeholders, &format!("a {written}.")), "a ana@example.com.");
         }
-        for other in ["email_1", "[EMAIL_12]", "EMAIL_12", "MY_EMAIL_1", "[CPF_1]"] {
+        for other in ["email_1", "print(email_1)", "{email_1}", "[EMAIL_12]", "EMAIL_12", "MY_EMAIL_1", "[CPF_1]"] {
             assert_eq!(Restorer::whole(Syntax::Text, &placeholders, other), other);
         }
     }

@@ -10,7 +10,7 @@ use unicode_normalization::UnicodeNormalization;
 
 use super::policy::Pattern;
 use super::text::{Normalised, Text};
-use super::{Action, Kind, Known, Policy, detect};
+use super::{Action, Kind, Known, Policy, Span, detect};
 
 const SHORTEST_VALUE: usize = 2;
 const MOST_PATTERNS: usize = 32;
@@ -26,6 +26,7 @@ pub struct Screen {
     people: Known,
     patterns: Vec<Regex>,
     allowed: AHashSet<String>,
+    allowed_names: Known,
 }
 
 /// Byte offsets into the original text.
@@ -46,7 +47,15 @@ impl Screen {
         }
         let compile = |(index, pattern)| compile(pattern).map_err(|cause| format!("patterns[{index}]: {cause}"));
         let patterns = policy.patterns.iter().enumerate().map(compile).collect::<Result<_, _>>()?;
-        Ok(Self { allowed: policy.allow.iter().map(|value| canonical(value)).collect(), patterns, people, policy })
+        let mut allowed_names = Known::default();
+        policy.allow.iter().for_each(|value| allowed_names.add_exactly(Kind::Name, value));
+        Ok(Self {
+            allowed_names,
+            allowed: policy.allow.iter().map(|value| canonical(value)).collect(),
+            patterns,
+            people,
+            policy,
+        })
     }
 
     pub fn policy(&self) -> &Policy {
@@ -78,7 +87,9 @@ impl Screen {
         }
         let normalised = Normalised::new(original);
         let text = Text::new(normalised.text());
-        let mut spans = detect::detect(&text);
+        let mut spared = Vec::new();
+        self.allowed_names.find(&text, &mut spared);
+        let mut spans = detect::detect(&text, &spared);
         let is_allowed =
             |range: Range<usize>| !self.allowed.is_empty() && self.allowed.contains(&canonical(&text.raw[range]));
         for span in
@@ -88,6 +99,14 @@ impl Screen {
         }
         self.people.find(&text, &mut spans);
         seen.find(&text, &mut spans);
+        let is_spared = |span: &Span| {
+            spared[..spared.partition_point(|name| name.start <= span.start)]
+                .iter()
+                .rev()
+                .take(12)
+                .any(|name| span.end <= name.end)
+        };
+        spans.retain(|span| span.kind != Kind::Name || !is_spared(span));
         let spans = detect::join_names(&text, spans);
 
         let mut found = self.match_patterns(text.raw);

@@ -112,16 +112,19 @@ async fn every_acknowledged_upload_is_searchable_once_after_a_crash() {
 
 #[tokio::test]
 async fn a_file_that_is_refused_names_its_cause_and_stores_nothing() {
-    let app = TestApp::builder().config("documents.max_pages = 3").start().await;
+    let app = TestApp::builder().config("documents.max_pages = 3\ndocuments.max_unpacked_bytes = 20000").start().await;
     let tenant = app.tenant().await;
-    let (sample, locked) =
-        (repository_file("samples/travel-policy.pdf"), repository_file("tests/fixtures/password.pdf"));
+    let sample = repository_file("samples/travel-policy.pdf");
     let refusals = [
         ("cut.pdf", std::fs::read(sample).unwrap()[..2000].to_vec(), 422, "corrupt_file", "corrupt"),
         ("junk.pdf", b"%PDF-1.7\nnothing more".to_vec(), 422, "corrupt_file", "corrupt"),
-        ("error-page.pdf", b"<html>404</html>".to_vec(), 422, "corrupt_file", "does not start as a PDF"),
-        ("locked.pdf", std::fs::read(locked).unwrap(), 422, "encrypted_file", "password"),
-        ("scan.pdf", pdf::with_pages(&["", ""]), 422, "empty_file", "scanned"),
+        ("error-page.pdf", b"<html>404</html>".to_vec(), 422, "corrupt_file", "a web page under a .pdf name"),
+        ("locked.pdf", fixture("password.pdf"), 422, "encrypted_file", "password"),
+        ("blank.pdf", pdf::with_pages(&["", ""]), 422, "empty_file", "no text"),
+        ("cut.docx", fixture("guide.docx")[..3000].to_vec(), 422, "corrupt_file", "corrupt"),
+        ("locked.xlsx", fixture("password.xlsx"), 422, "encrypted_file", "password"),
+        ("roomy.docx", fixture("guide.docx"), 413, "file_too_large", "unpacks to more than 20000"),
+        ("letter.doc", b"\xD0\xCF\x11\xE0\xA1\xB1\x1A\xE1".to_vec(), 415, "unsupported_file", "old Office format"),
         ("long.pdf", pdf::with_pages(&["a"; 4]), 413, "file_too_large", "4 pages"),
         ("empty.txt", Vec::new(), 422, "empty_file", "empty"),
         ("blank.md", b"\xEF\xBB\xBF \r\n".to_vec(), 422, "empty_file", "empty"),

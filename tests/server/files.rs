@@ -6,11 +6,6 @@ async fn text_of(user: &User, name: &str, content: impl AsRef<[u8]>) -> Value {
     user.get(&format!("/v1/documents/{}/text", user.upload(name, content, &[]).await.id())).await.ok()["text"].clone()
 }
 
-async fn place_of(user: &User, query: &str) -> Value {
-    let hit = user.search(query).await.remove(0);
-    json!([hit["page"], hit["heading"]])
-}
-
 #[tokio::test]
 async fn a_file_as_people_save_it_reads_like_a_clean_one() {
     let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
@@ -58,7 +53,7 @@ async fn markdown_passages_keep_the_path_of_their_headings() {
         ("unwritten", Some("Guide > Unwritten")),
     ];
     for (query, heading) in expected {
-        assert_eq!(place_of(&tenant, query).await, json!([null, heading]));
+        assert_eq!(tenant.place_of(query).await, json!([null, heading]));
     }
 }
 
@@ -68,15 +63,15 @@ async fn pdf_passages_keep_their_page_and_bookmark() {
     tenant.upload("misnamed.txt", std::fs::read(repository_file("samples/travel-policy.pdf")).unwrap(), &[]).await.ok();
     tenant.upload("gap.pdf", pdf::with_pages(&["Aardvarks.", "", "Zebras."]), &[]).await.ok();
 
-    assert_eq!(place_of(&tenant, "brasilia").await, json!([2, "Travel policy > Hotels"]));
-    assert_eq!(place_of(&tenant, "alcohol").await, json!([2, "Travel policy > Meals"]));
-    assert_eq!(place_of(&tenant, "zebra").await, json!([3, null]));
+    assert_eq!(tenant.place_of("brasilia").await, json!([2, "Travel policy > Hotels"]));
+    assert_eq!(tenant.place_of("alcohol").await, json!([2, "Travel policy > Meals"]));
+    assert_eq!(tenant.place_of("zebra").await, json!([3, null]));
 }
 
 #[tokio::test]
 async fn valid_pdfs_that_trouble_the_parser_are_read() {
     let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
-    let restricted = std::fs::read(repository_file("tests/fixtures/restricted-printing.pdf")).unwrap();
+    let restricted = fixture("restricted-printing.pdf");
     // pdf-extract panics on a colour space that the page does not define.
     let panics = pdf::from_streams(&[format!("/Missing cs {}", pdf::line("Still readable."))]);
 

@@ -17,6 +17,7 @@ mod clients;
 mod documents;
 mod eval;
 mod files;
+mod formats;
 mod ledger;
 mod masking;
 mod privacy_policy;

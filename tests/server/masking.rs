@@ -237,3 +237,28 @@ async fn a_key_in_tool_arguments_says_what_its_value_is_and_the_protocol_stays_w
     let masked = json!({"rg": "[RG_1]", "birth_date": "[BIRTH_DATE_1]", "due_date": "2026-07-05", "name": "[NAME_1]"});
     assert_eq!(app.provider.only_request().body, request(call(masked)));
 }
+
+#[tokio::test]
+async fn a_value_from_a_json_tool_result_is_restored_without_its_escapes() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::saying("É [NAME_1].")).await;
+    let messages = json!([{"role": "tool", "content": r#"{"nome": "Jo\u00e3o Ara\u00fajo"}"#}]);
+    assert_eq!(tenant.chat(json!({"model": "gpt-4o", "messages": messages})).await.text(), "É João Araújo.");
+}
+
+#[tokio::test]
+async fn arguments_nested_in_arguments_cannot_exhaust_the_stack() {
+    let (app, tenant) = TestApp::with_tenant(Provider::saying("ok")).await;
+    let wrap = |inner: String, _| {
+        format!(
+            "{}{{\"arguments\":\"{}\"}}{}",
+            "[".repeat(120),
+            inner.replace('\\', r"\u005c").replace('"', r"\u0022"),
+            "]".repeat(120)
+        )
+    };
+    let call = json!({"function": {"arguments": (0..120).fold(format!(" {CPF} "), wrap)}});
+
+    tenant.chat(json!({"model": "gpt-4o", "messages": [{"role": "assistant", "tool_calls": [call]}]})).await.ok();
+
+    assert!(!app.provider.only_request().raw.contains(CPF));
+}

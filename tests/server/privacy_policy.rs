@@ -40,20 +40,20 @@ async fn a_blocked_value_in_a_passage_is_redacted_and_does_not_fail_the_call() {
 #[tokio::test]
 async fn a_tenant_adds_patterns_and_values_that_are_not_personal() {
     let (mut app, tenant) = TestApp::with_tenant(Provider::echo()).await;
-    let policy = json!({"patterns": [{"label": "STUDENT_ID", "regex": r"\bRA\d{6}\b"}], "allow": ["11 3456 7890", "albert einstein"]});
+    let policy = json!({"patterns": [{"label": "STUDENT_ID", "regex": r"\bRA\d{6}\b"}], "allow": ["11 3456 7890", "albert einstein", "Machado de Assis"]});
     tenant.put(POLICY, policy).await.ok();
     app.stop();
     assert!(!app.leaks("albert einstein").await);
     app.launch().await;
     let padding = "x ".repeat(1020);
     let question = format!(
-        "{padding}RA123456 (not [STUDENT_ID_1]) called (11) 3456-7890 and (11) 3456-7891 about Albert Einstein"
+        "{padding}RA123456 (not [STUDENT_ID_1]) called (11) 3456-7890 and (11) 3456-7891 about Albert Einstein. Machado de Assis wrote"
     );
 
     let answer = tenant.chat(with(chat("gpt-4o", &question), json!({"stream": true}))).await;
 
     let expected = format!(
-        "{padding}[STUDENT_ID_2] (not [STUDENT_ID_1]) called (11) 3456-7890 and [PHONE_1] about Albert Einstein"
+        "{padding}[STUDENT_ID_2] (not [STUDENT_ID_1]) called (11) 3456-7890 and [PHONE_1] about Albert Einstein. Machado de Assis wrote"
     );
     assert_eq!((app.provider.last_prompt(), answer.text()), (expected, question));
 }

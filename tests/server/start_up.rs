@@ -44,7 +44,7 @@ async fn loading_a_folder_again_adds_only_what_changed() {
     let mut app = TestApp::builder().docs(folder.path()).start().await;
     let owner = app.user(&app.printed_key("API key").unwrap());
     assert!(
-        app.log().contains("broken.pdf: the PDF is corrupt")
+        app.log().contains("broken.pdf: the file is corrupt")
             && app.banner.contains("\"exit quoted text about fees of ten\""),
         "{}",
         app.banner

@@ -6,12 +6,14 @@ use super::change::classify_lineage;
 use super::{BLOB_KINDS, BY_ID, Document, ORIGINAL, Status, TEXT, audited, blob_name, source_index};
 use crate::access::{AccessLevel, Caller, Permit, can};
 
-use crate::knowledge::extract::{ExtractError, Extracted};
+use crate::knowledge::extract::{EXTENSIONS, ExtractError, Extracted};
 use crate::knowledge::lexical::{Language, TermCounts};
 use crate::knowledge::{Knowledge, KnowledgeError, chunking};
+use crate::pii;
 use crate::store::{Arg, Id, Query, StoreError, TenantDb, Timestamp, args, sha256};
 use crate::wire::Label;
 
+const LONGEST_WARNING: usize = 1000;
 const MOST_CHUNKS: usize = 100_000;
 /// The ledger waits for the same SQLite connection, so no transaction may be long.
 const CHUNKS_PER_TRANSACTION: usize = 1000;
@@ -83,7 +85,10 @@ impl Knowledge {
             .bind(chunks.len())
             .bind(permit.user_id())
             .bind(Timestamp::now())
-            .bind(extracted.warning);
+            .bind(
+                (!extracted.warnings.is_empty())
+                    .then(|| pii::redact_excerpt(&extracted.warnings.join("; "), LONGEST_WARNING)),
+            );
         insert
             .execute()
             .await
@@ -188,11 +193,12 @@ fn chunk_rows(
         return Err(ExtractError::OverLimit(format!("it splits into more than {MOST_CHUNKS} passages")).into());
     }
     let main_language = Language::of(&extracted.text).unwrap_or(Language::Portuguese);
-    let title = [".pdf", ".txt", ".md"].iter().find_map(|extension| title.strip_suffix(extension)).unwrap_or(title);
+    let title =
+        title.rsplit_once('.').filter(|(_, extension)| EXTENSIONS.contains(extension)).map_or(title, |(name, _)| name);
     let row = |(position, chunk): (usize, chunking::Chunk<'_>)| {
         let id = Id::new();
-        let language = Language::of(chunk.text).unwrap_or(main_language);
-        let terms = TermCounts::of(db.cipher(), language, [title, chunk.heading.unwrap_or_default(), chunk.text]);
+        let language = Language::of(&chunk.text).unwrap_or(main_language);
+        let terms = TermCounts::of(db.cipher(), language, [title, chunk.heading.unwrap_or_default(), &chunk.text]);
         let heading = chunk.heading.map(|heading| db.seal("sealed_heading", id, heading)).transpose()?;
         Ok(args![
             id,
@@ -200,7 +206,7 @@ fn chunk_rows(
             position,
             chunk.page,
             heading,
-            db.seal("sealed_text", id, chunk.text)?,
+            db.seal("sealed_text", id, &*chunk.text)?,
             terms.to_bytes()
         ])
     };

@@ -1,6 +1,7 @@
 use pulldown_cmark::{Event, Options, Parser, Tag, TagEnd};
 
-use super::{HeadingPath, Section};
+use super::Section;
+use super::draft::{HeadingPath, LONGEST_HEADING};
 
 /// One section for the text under each heading. A heading with only deeper headings under it lives on in their path.
 pub fn sections(text: &str) -> Vec<Section> {
@@ -29,7 +30,7 @@ pub fn sections(text: &str) -> Vec<Section> {
                 let title = title.take().unwrap_or_default();
                 path.enter(level as usize, &title);
                 // A paragraph with `---` under it parses as a heading; the path has no room for all of it.
-                body_start = if title.len() > HeadingPath::LONGEST_HEADING { range.start } else { range.end };
+                body_start = if title.len() > LONGEST_HEADING { range.start } else { range.end };
                 (heading, last_level) = (range, level as usize);
             }
             _ => {}

@@ -19,7 +19,7 @@ pub fn find(text: &Text<'_>, taken: &Taken, spans: &mut Vec<Span>) {
     let (reader, mut index, mut floor) = (Reader { text, taken }, 0, 0);
     while let Some(word) = text.words.get(index) {
         let street = if word.is(STREET_FIRST)
-            || (word.bytes() == 1 && text.spelling(index) == "R" && text.gap(index + 1) == ". ")
+            || (word.bytes() == 1 && text.spelling(index).eq_ignore_ascii_case("r") && text.gap(index + 1) == ". ")
         {
             reader.kind_then_name(index)
         } else if word.has_digit() {
@@ -66,7 +66,7 @@ impl Reader<'_> {
     fn kind_then_name(&self, kind: usize) -> Option<Range<usize>> {
         let text = self.text;
         // "via" and "largo" are ordinary words too; "rua" and "avenida" are hardly anything else.
-        let is_plain = ["rua", "avenida", "travessa", "alameda", "rue", "av"]
+        let is_plain = ["rua", "avenida", "travessa", "alameda", "rue", "av", "r"]
             .iter()
             .any(|plain| text.spelling(kind).eq_ignore_ascii_case(plain));
         let (mut named_until, mut next) = (None, kind + 1);
@@ -93,18 +93,30 @@ impl Reader<'_> {
             }
             next += 1;
         }
+        if named_until.is_some() && text.spelling(next).eq_ignore_ascii_case("s") && text.follows(next + 1, &["/"]) {
+            return Some(kind..next + 2);
+        }
+        // "A rua estava fechada 3 dias" names no street.
+        let is_prose = named_until.is_none()
+            && (kind + 1..next)
+                .all(|word| text.word(word).is(COMMON) && !text.word(word).is(PARTICLE | GIVEN | FAMILY));
+        if (is_prose && next > kind + 1 && !self.is_after_residence(kind))
+            || text.word(kind + 1).is(NOT_NAME) && !text.word(kind + 1).is(PLACE | MONTH)
+        {
+            return None;
+        }
         let number = next + usize::from(self.is_number_mark(next));
         let is_numbered = next > kind + 1
             && self.is_house_number(number)
             && text.gap(next).len() <= 3
-            && !text.gap(next).contains(['.', '\n'])
+            && !text.gap(next).contains(['.', '\n', '"'])
             && text.gap(number).len() <= 4;
         let is_preceded = kind > 0 && self.is_house_number(kind - 1) && text.follows(kind, &[" ", ", "]);
         match named_until {
             _ if is_numbered
                 && (is_plain
                     || (named_until.is_some() && text.word(kind).is_capitalised())
-                    || text.word(kind).bytes() == 2) =>
+                    || text.word(kind).bytes() <= 2) =>
             {
                 Some(kind..number + 1)
             }
@@ -152,7 +164,7 @@ impl Reader<'_> {
         let is_named = end > number + 1 && !text.word(number + 1).is(MONTH | NOT_NAME);
         let before_flat = || text.word(end).is(UNIT) && text.word(end + 1).has_digit() && text.gap(end).len() <= 3;
         match with_kind {
-            Some(end) if text.follows(number + 1, &[" "]) => Some(number..end),
+            Some(end) if is_named && text.follows(number + 1, &[" "]) => Some(number..end),
             _ => (is_named && (self.is_after_residence(number) || before_flat())).then_some(number..end),
         }
     }
@@ -200,7 +212,7 @@ impl Reader<'_> {
             .rev()
             .take_while(|&earlier| !self.text.gap(earlier + 1).contains(['.', '!', '?']));
         in_sentence
-            .take_while(|&earlier| !self.text.word(earlier).is(IP_CUE))
+            .take_while(|&earlier| !self.text.word(earlier).is(IP_CUE) && self.text.spelling(earlier) != "the")
             .any(|earlier| self.text.word(earlier).is(RESIDENCE))
     }
 
@@ -225,7 +237,7 @@ impl Reader<'_> {
             let is_after_abbreviation = last.is(UNIT | STREET_LAST | LANDMARK) && last.bytes() <= 4;
             let is_separator = |mark: char| {
                 matches!(mark, ' ' | ',' | '-' | '/' | '\n' | '\r' | '#' | 'º' | '°' | '\'' | '>')
-                    || (mark == '.' && is_after_abbreviation)
+                    || (mark == '.' && (is_after_abbreviation || (gap == "." && word.is_number() && last.is_number())))
             };
             if gap.len() > 6 || !gap.chars().all(is_separator) || word.is(ANY_CUE) && !word.is(UNIT) {
                 break;

@@ -7,11 +7,25 @@ const FARTHEST_DATE: usize = 6;
 const LONGEST_DATE: usize = 6;
 
 pub fn find(text: &Text<'_>, spans: &mut Vec<Span>) {
-    for (cue, _) in text.words.iter().enumerate().filter(|(_, word)| word.is(flags::BIRTH_CUE)) {
+    let date_at = |start: usize| Some(Kind::BirthDate.at(text.extent(start..date_end(text, start)?)));
+    let is_dotted_cue =
+        |index: usize| text.word(index).bytes() == 1 && text.raw[..text.word(index).end()].ends_with("D.O.B");
+    for cue in (0..text.words.len()).filter(|&index| text.word(index).is(flags::BIRTH_CUE) || is_dotted_cue(index)) {
         let in_sentence = |&index: &usize| index == cue + 1 || !text.gap(index).contains(['.', '!', ';']);
-        let mut starts = (cue + 1..=cue + FARTHEST_DATE).take_while(in_sentence);
-        spans.extend(starts.find_map(|start| Some(Kind::BirthDate.at(text.extent(start..date_end(text, start)?)))));
+        // The place of birth may come first, and its words do not count.
+        let could_start = |&index: &usize| !text.word(index).is_capitalised() || text.word(index).is(flags::MONTH);
+        spans.extend(
+            (cue + 1..=cue + 2 * FARTHEST_DATE)
+                .take_while(in_sentence)
+                .filter(could_start)
+                .take(FARTHEST_DATE)
+                .find_map(date_at),
+        );
     }
+    let cells = text.cells.iter().filter(|cell| cell.flags & flags::BIRTH_CUE != 0);
+    spans.extend(
+        cells.filter_map(|cell| date_at(text.index_at(cell.range.start)).filter(|date| date.end <= cell.range.end)),
+    );
 }
 
 /// A day and a month at least, in digits or words, in any order.
@@ -20,7 +34,7 @@ fn date_end(text: &Text<'_>, start: usize) -> Option<usize> {
     for index in start..text.words.len().min(start + LONGEST_DATE) {
         let (word, gap) = (text.word(index), text.gap(index));
         let digits = text.spelling(index).bytes().take_while(u8::is_ascii_digit).count();
-        if numbers + months == 3 || (index > start && (gap.len() > 3 || gap.contains([':', '\n', '(']))) {
+        if numbers + months == 3 || (index > start && (gap.len() > 3 || gap == "," || gap.contains([':', '\n', '(']))) {
             break;
         } else if word.is_number() && digits == 8 && index == start {
             return Some(start + 1);

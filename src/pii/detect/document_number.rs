@@ -54,6 +54,14 @@ const SCHEMES: [Scheme; 6] = [
 ];
 
 pub fn with_check_digits(number: &Number<'_>) -> Option<Span> {
+    // A spreadsheet drops a CPF's leading zero.
+    if number.digits.len() == 10
+        && number.is_unbroken()
+        && number.cue().is_adjacent(CPF_CUE)
+        && checksum::cpf(&[&[0], number.digits].concat())
+    {
+        return Some(number.found(Kind::Cpf));
+    }
     let mut valid =
         SCHEMES.iter().filter(|scheme| scheme.digits == number.digits.len() && (scheme.holds)(number.digits));
     if let Some(named) = valid.clone().find(|scheme| number.cue().is(scheme.cue) || number.is_written_as(scheme.usual))
@@ -78,7 +86,8 @@ pub fn by_form(number: &Number<'_>) -> Option<Span> {
     let right = if ten.is_some() { Edge::Free } else { number.right };
     if right >= Edge::Hyphenated
         || (number.left == Edge::Glued && !number.follows_letters())
-        || written.contains(['\n', '/', '('])
+        || written.contains(['\n', '('])
+        || (written.contains('/') && !number.cue().is_adjacent(ACCOUNT_CUE))
     {
         return None;
     }

@@ -11,8 +11,11 @@ pub fn v4(number: &Number<'_>) -> Option<Span> {
     let is_bounded = number.left < Edge::Glued && (number.right < Edge::Glued || after.starts_with(['/', '-']));
     let address: Ipv4Addr =
         number.written().parse().ok().filter(|_| is_bounded || number.text.raw[..number.span.start].ends_with('-'))?;
-    // `1.2.3.4` and `10.0.19.38` can be versions, and `1.234.100.200,00` is a sum.
-    let is_plausible = number.digits.len() > 4
+    // `1.2.3.4` and `Chrome/120.0.60.71` are versions, and `1.234.100.200,00` is a sum.
+    let is_product =
+        number.text.raw[..number.span.start].strip_suffix('/').is_some_and(|name| name.ends_with(char::is_alphabetic));
+    let is_plausible = !is_product
+        && number.digits.len() > 4
         && !number.cue().is(flags::REFERENCE_CUE)
         && !matches!(after.as_bytes(), [b',', b'0'..=b'9', b'0'..=b'9'] | [b',', b'0'..=b'9', b'0'..=b'9', b' ', ..]);
     let names_a_host = !(address.is_loopback() || address.is_unspecified() || address.octets()[0] == 255);

@@ -21,8 +21,8 @@ use std::cmp::Reverse;
 use super::text::{Text, flags};
 use super::{Kind, Span};
 
-/// In no order, and perhaps overlapping.
-pub fn detect(text: &Text<'_>) -> Vec<Span> {
+/// In no order, and perhaps overlapping. No name or address is looked for in `spared`.
+pub fn detect(text: &Text<'_>, spared: &[Span]) -> Vec<Span> {
     let mut spans = Vec::new();
     email::find(text.raw, &mut spans);
     secret::find(text, &mut spans);
@@ -37,6 +37,7 @@ pub fn detect(text: &Text<'_>) -> Vec<Span> {
     // The vaguer detectors go last, and keep off the words that are already something.
     let mut taken = Taken(vec![false; text.words.len()]);
     taken.mark(text, &spans);
+    taken.mark(text, spared);
     let identifiers = spans.len();
     address::find(text, &taken, &mut spans);
     taken.mark(text, &spans[identifiers..]);

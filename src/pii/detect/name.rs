@@ -51,13 +51,18 @@ impl Reader<'_> {
         while at < end {
             let word = text.word(at);
             let place = text.place_at(at).filter(|_| !self.is_after_title(at));
+            let is_namesake = |next: usize| {
+                next < end
+                    && (self.could_be_part(next) || text.word(next).is(PARTICLE))
+                    && !text.word(next).is(TITLE | INTRODUCTION)
+            };
             if word.is(ORGANISATION | STREET_FIRST | LANDMARK)
                 && !word.is(TITLE)
-                && at + 1 < end
+                && is_namesake(at + 1)
                 && !self.is_introduced(at)
             {
                 // "Hospital Albert Einstein" and "Santa Maria" are named after people, and are not people.
-                break;
+                at = (at + 1..).find(|&next| !is_namesake(next)).unwrap_or(end);
             } else if let Some(words @ 2..) =
                 place.filter(|words| at + words >= end && (!word.is(GIVEN) || self.is_after_locative(at)))
             {
@@ -65,7 +70,16 @@ impl Reader<'_> {
             } else if word.is_capitalised()
                 && let Some(name_end) = self.name_from(at, first, end)
             {
-                spans.push(Kind::Name.at(text.extent(at..name_end)));
+                // "Miller, John"
+                let surname = text.before(at);
+                let is_inverted = name_end == at + 1
+                    && word.is(GIVEN)
+                    && text.follows(at, &[", "])
+                    && surname.is_capitalised()
+                    && surname.is(FAMILY)
+                    && !surname.is(GIVEN | NOT_NAME | ENGLISH | PLACE)
+                    && self.taken.is_free(at - 1);
+                spans.push(Kind::Name.at(text.extent(at - usize::from(is_inverted)..name_end)));
                 at = name_end;
             } else {
                 at += 1;
@@ -181,7 +195,7 @@ impl Reader<'_> {
             || word.is(MONTH)
             || self.is_after_article(at)
             || text.follows(at + 1, &["-", "."])
-            || text.gap(at + 1).starts_with('(')
+            || (text.gap(at + 1).starts_with('(') && !word.is(GIVEN))
         {
             return false;
         }
@@ -220,6 +234,11 @@ impl Reader<'_> {
     fn is_introduced(&self, at: usize) -> bool {
         let text = self.text;
         let is_near = |index: usize| text.gap(index).len() <= 4 && !text.gap(index).contains(['.', '!', '?']);
+        if text.column_at(text.word(at).start()).is_some_and(|header| header & (INTRODUCTION | TITLE) != 0)
+            && !self.is_joined(at)
+        {
+            return true;
+        }
         if at == 0 || !is_near(at) {
             return false;
         }
@@ -244,19 +263,22 @@ impl Reader<'_> {
         self.text.before(at).is(LOCATIVE) && self.text.follows(at, &[" "])
     }
 
-    /// As people type in a chat: "meu nome é joana", or a given name with a surname that are neither of them words.
+    /// As people type in a chat or a login: "meu nome é joana", or a given name with a surname that are neither of them words.
     fn lower_case_name(&self, at: usize) -> Option<usize> {
         let (text, first) = (self.text, self.text.word(at));
         if first.is(COMMON | NOT_NAME) || first.bytes() < 3 || !self.taken.is_free(at) {
             return None;
         }
         let (mut end, mut surnames) = (at + 1, 0);
-        for next in (at + 1..at + 6).take_while(|&next| text.follows(next, &[" "]) && self.taken.is_free(next)) {
+        for next in
+            (at + 1..at + 6).take_while(|&next| text.follows(next, &[" ", ".", "_", "-"]) && self.taken.is_free(next))
+        {
             let (word, is_after_particle) = (text.word(next), text.before(next).is(PARTICLE));
             if word.is(LISTED)
                 && word.bytes() > 2
                 && !word.is(NOT_NAME | PARTICLE)
-                && (!word.is(COMMON) || (is_after_particle && word.is(FAMILY)))
+                && (!word.is(COMMON)
+                    || ((is_after_particle || text.gap(next) == ".") && word.is(FAMILY) && !word.is(ENGLISH)))
             {
                 (end, surnames) = (next + 1, surnames + usize::from(word.is(FAMILY)));
             } else if !word.is(PARTICLE) {

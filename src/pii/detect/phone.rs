@@ -1,7 +1,7 @@
 //! Phone numbers have no checksum, so they are told by a numbering plan, a `+`, or a word beside them.
 
 use super::number::{Edge, Number};
-use crate::pii::text::flags::{ANY_CUE, PHONE_CUE, REFERENCE_CUE};
+use crate::pii::text::flags::{ANY_CUE, ENGLISH, PHONE_CUE, REFERENCE_CUE};
 use crate::pii::{Kind, Span};
 
 const DIGITS: std::ops::RangeInclusive<usize> = 7..=15;
@@ -34,9 +34,18 @@ pub fn recognise(number: &Number<'_>) -> Option<Span> {
     }
     let is_phone = match before_plus {
         Some(_) if number.digits.len() >= 8 && number.digits[0] != 0 => planned || !overruns_its_plan(number),
-        _ if planned && !number.is_unbroken() => opens || !number.cue().is(REFERENCE_CUE),
+        _ if planned && !number.is_unbroken() => {
+            opens || number.is_written_as("00 90000-0000") || !number.cue().is(REFERENCE_CUE)
+        }
         // Unbroken, only a Brazilian mobile number has enough fixed digits to stand without a cue.
         _ if planned && is_brazilian_mobile(number.digits) => !number.cue().is(REFERENCE_CUE),
+        // After "call" or "message", a short unbroken number is more often a count or a code.
+        _ if number.is_unbroken()
+            && number.digits.len() < 10
+            && number.text.before(number.text.index_at(number.span.start)).is(ENGLISH) =>
+        {
+            false
+        }
         _ => {
             number.cue().is(PHONE_CUE)
                 || (is_labelled && !number.cue().is(REFERENCE_CUE))

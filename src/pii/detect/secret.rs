@@ -8,6 +8,22 @@ use crate::pii::text::{Text, flags};
 use crate::pii::{Kind, Span};
 
 const SHORTEST_TOKEN: usize = 16;
+const LONGEST_PRIVATE_KEY: usize = 16 * 1024;
+/// What follows "password" in a schema or a form.
+const NOT_PASSWORDS: [&str; 12] = [
+    "string",
+    "required",
+    "optional",
+    "password",
+    "senha",
+    "hidden",
+    "null",
+    "none",
+    "true",
+    "false",
+    "obrigatória",
+    "incorrect",
+];
 /// JSON web tokens, and the keys of AWS and Google.
 const OPENINGS: [&str; 4] = ["eyJ", "AKIA", "ASIA", "AIza"];
 
@@ -69,47 +85,64 @@ fn looks_random(token: &str) -> bool {
 fn private_key(text: &str, private: usize) -> Option<Range<usize>> {
     let floor = text.ceil_char_boundary(private.saturating_sub(32));
     let start = floor + text[floor..private].rfind("-----BEGIN ")?;
+    let near = &text[private..text.floor_char_boundary(private + LONGEST_PRIVATE_KEY)];
+    if let Some((footer, length)) =
+        near.find("-----END ").and_then(|footer| Some((footer, near[footer + 5..].find("-----")?)))
+    {
+        return Some(start..private + footer + length + 10);
+    }
     let in_block =
         text[private..].bytes().take_while(|byte| byte.is_ascii_alphanumeric() || b"+/=-:, \r\n\t".contains(byte));
-    let mut dashes = 0;
-    // Three more rules of five dashes close the first line, and open and close the last.
-    let length = in_block.take_while(|&byte| {
-        let is_open = dashes < 15;
-        dashes += usize::from(byte == b'-');
-        is_open
-    });
-    Some(start..private + length.count())
+    Some(start..private + in_block.count())
 }
 
 /// What follows `password:`, `api_key=`, `senha é` or `Bearer`, and whether it is a secret and not prose or code.
 fn named_value(text: &Text<'_>, name: usize) -> Option<(Range<usize>, bool)> {
-    let spelling = text.spelling(name);
-    let is_password = spelling.starts_with(['p', 'P']) || spelling.eq_ignore_ascii_case("senha");
-    let is_scheme = spelling.starts_with(['b', 'B']);
-    let is_spoken = text.follows(name + 1, &[" "]) && ["is", "é"].contains(&text.spelling(name + 1));
-    let after = &text.raw[text.word(name + usize::from(is_spoken)).end()..];
-    let lead = after.bytes().take(6).take_while(|byte| b" :=\"'`".contains(byte)).count();
-    let (lead, rest) = after.split_at(lead);
-    if !(lead.contains([':', '=']) || ((is_scheme || is_spoken) && !lead.is_empty())) {
+    let spelling = text.spelling(name).to_lowercase();
+    let is_password = ["password", "passwd", "pwd", "passphrase", "senha"].iter().any(|word| spelling.ends_with(word))
+        || (spelling == "pass" && text.gap(name) == "_");
+    let is_scheme = matches!(spelling.as_str(), "bearer" | "basic");
+    // "Senha do wifi:", "the password for it is"
+    let reach =
+        (name..=name + if is_password { 3 } else { 1 }).take_while(|&word| word == name || text.follows(word, &[" "]));
+    let is_spoken = |word: usize| word > name && ["is", "é"].contains(&text.spelling(word));
+    let last = reach
+        .clone()
+        .find(|&word| is_spoken(word) || (text.gap(word + 1).starts_with(':') && is_password))
+        .unwrap_or(name);
+    let after = &text.raw[text.word(last).end()..];
+    let (lead, rest) = after.split_at(after.bytes().take(8).take_while(|byte| b" :=\"'`*>".contains(byte)).count());
+    if !(lead.contains([':', '=']) || lead == ">" || ((is_scheme || is_spoken(last)) && !lead.is_empty())) {
         return None;
     }
     let quote = lead.chars().last().filter(|mark| matches!(mark, '"' | '\'' | '`'));
-    let length = match quote {
-        Some(quote) => rest.find([quote, '\n']).unwrap_or(rest.len()),
-        None => {
-            rest.find(|mark: char| mark.is_whitespace() || matches!(mark, ',' | ';' | '"' | '\'')).unwrap_or(rest.len())
-        }
-    };
-    let value = if quote.is_some() { &rest[..length] } else { rest[..length].trim_end_matches(['.', ')', '}']) };
-    let is_code =
-        value.contains(['(', '[', '{', '<']) || value.starts_with('$') || value.bytes().all(|byte| byte == b'*');
-    let is_secret = match is_password {
-        true => {
-            value.len() >= 4
-                && ((quote.is_some() && !value.contains(' '))
-                    || value.contains(|mark: char| mark.is_ascii_digit() || "!@#$%&*".contains(mark)))
-        }
-        false => value.len() >= SHORTEST_TOKEN && !value.contains(' ') && looks_random(value),
+    let value = match quote {
+        Some(quote) => rest.split([quote, '\n']).next(),
+        None => rest
+            .split(|mark: char| mark.is_whitespace() || matches!(mark, '"' | '\'' | '<'))
+            .next()
+            .map(|value| value.trim_end_matches(['.', ',', ';', '}'])),
+    }?;
+    let is_variable = value.strip_prefix('$').is_some_and(|name| !name.contains(char::is_lowercase))
+        || (quote.is_none() && lead.contains(" = ") && value.contains(['.', '(']));
+    let is_code = is_variable
+        || value.starts_with(['[', '{', '<'])
+        || value.ends_with(')') && value.contains('(')
+        || NOT_PASSWORDS.contains(&value.to_lowercase().as_str());
+    let is_secret = if is_password {
+        let ends_line = last == name
+            && lead.contains(':')
+            && value.len() >= 6
+            && rest[value.len()..].chars().next().is_none_or(|next| next == '\n');
+        value.len() >= 4
+            && !value.contains(' ')
+            && (quote.is_some()
+                || ends_line
+                || value.contains(|mark: char| mark.is_ascii_digit() || "!@#$%&".contains(mark)))
+    } else {
+        let is_row_key =
+            spelling == "key" && !text.follows(name, &["_", "-", " "]) && uuid::Uuid::try_parse(value).is_ok();
+        value.len() >= SHORTEST_TOKEN && !value.contains(' ') && looks_random(value) && !is_row_key
     };
     let start = text.raw.len() - rest.len();
     // Prose in quotes is read again, since it can hold a secret of its own.

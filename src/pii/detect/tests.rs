@@ -257,6 +257,59 @@ fn a_value_that_a_word_gave_away_is_found_again_without_it() {
 }
 
 #[test]
+fn a_header_or_a_key_is_a_cue() {
+    check(
+        Kind::Rg,
+        &[
+            "Turma;RG;Sala\nA;«123456789»;101\nB;«234567890»;102",
+            "| Turma | RG |\n|---|---|\n| A | «123456789» |\n| B | «234567890» |",
+        ],
+    );
+    check(
+        Kind::BirthDate,
+        &[
+            "id,dob,due\n1,«1985-03-12»,2026-01-02\n2,«1990-07-04»,2026-01-03",
+            "dataNascimento: «12/03/1985», D.O.B. «03/12/1986»",
+        ],
+    );
+    check(Kind::Phone, &["{\"phoneNumber\":\"«4155552671»\"}", "Pedido 4512, «11987654321»", "Error message 40012345"]);
+    check(Kind::BankAccount, &["Agência/Conta: «1234/56789-0», conta bancária «12345-6»"]);
+}
+
+#[test]
+fn passwords_as_people_write_them() {
+    check(
+        Kind::Secret,
+        &[
+            "**Senha:** «Abc@1234», Senha do wifi: «Casa@2024»",
+            "<password>«Tr0ub4dor3»</password> DB_PASS=«$ummer2(4!» dbPassword: «Ab1,cd2;ef3»",
+            "senha: «girassol»",
+            "\"password\": \"string\", password = user.password2",
+        ],
+    );
+}
+
+#[test]
+fn names_and_addresses_in_forms() {
+    check(
+        Kind::Name,
+        &[
+            "Novo Cliente «João Pereira» cadastrado",
+            "Data Analyst «John Smith» called",
+            "login «rafael.souza», «Maria»(mãe), \"«Kowalski, John»\"",
+        ],
+    );
+    check(
+        Kind::Address,
+        &[
+            "«Rua Sete de Setembro, s/n, Centro» e «r. augusta 1500»",
+            "«Av. Faria Lima, 3.477 - 14º andar»",
+            "A rua estava fechada 3 dias. Address the 3 Critical Issues",
+        ],
+    );
+}
+
+#[test]
 fn ids_hashes_and_times_stay() {
     let mut random = fastrand::Rng::with_seed(5);
     for _ in 0..5000 {

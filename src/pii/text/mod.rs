@@ -1,5 +1,6 @@
 //! A text cut into words once, for all the detectors, with what the lexicon says of each word.
 
+mod columns;
 pub mod flags;
 mod normalise;
 
@@ -101,6 +102,7 @@ impl Cue {
 pub struct Text<'a> {
     pub raw: &'a str,
     pub words: Vec<Word>,
+    pub cells: Vec<columns::Cell>,
 }
 
 impl<'a> Text<'a> {
@@ -128,14 +130,15 @@ impl<'a> Text<'a> {
                     shape |= STARTS_UPPER;
                 }
                 let mut flags = if shape == DIGIT { 0 } else { look_up(hash) };
-                if flags == 0 && shape & STARTS_UPPER != 0 {
-                    flags = guess_by_ending(&raw[start..at]);
+                if flags == 0 && shape & UPPER != 0 {
+                    flags = guess(&raw[start..at]);
                 }
                 words.push(Word { start: start as u32, end: at as u32, hash, flags, shape });
             }
             at += skip;
         }
-        let mut text = Self { raw, words };
+        let mut text = Self { raw, words, cells: Vec::new() };
+        text.cells = columns::cells(&text);
         text.settle_language();
         text
     }
@@ -218,15 +221,20 @@ impl<'a> Text<'a> {
         longest
     }
 
+    /// The flags of the header above this offset, if it is in a table.
+    pub fn column_at(&self, offset: usize) -> Option<u64> {
+        let cell = self.cells.get(self.cells.partition_point(|cell| cell.range.end <= offset))?;
+        cell.range.contains(&offset).then_some(cell.flags)
+    }
+
     pub fn cue(&self, offset: usize) -> Cue {
+        if let Some(flags) = self.column_at(offset).filter(|flags| flags & flags::ANY_CUE != 0) {
+            return Cue { flags, distance: 0 };
+        }
         let index = self.index_at(offset);
         // In `cpf52998224725` the cue is part of the word.
         let glued = self.raw.get(self.word(index).start()..offset).filter(|letters| (1..12).contains(&letters.len()));
-        let glued = glued.map_or(0, |letters| {
-            look_up(
-                letters.chars().map(|letter| letter.to_ascii_lowercase()).fold(flags::EMPTY_HASH, flags::hash_letter),
-            )
-        });
+        let glued = glued.map_or(0, look_up_ascii);
         if glued & flags::ANY_CUE != 0 {
             return Cue { flags: glued, distance: 0 };
         }
@@ -235,10 +243,13 @@ impl<'a> Text<'a> {
         {
             return Cue { flags: flags::REFERENCE_CUE, distance: 0 };
         }
-        let (mut distance, mut after_number) = (0, false);
+        let (mut distance, mut after_number, mut is_claimed) = (0, false, false);
         for word in self.words[..index].iter().rev().take(LOOKBEHIND_WORDS) {
-            let in_reach =
-                if distance > FARTHEST_REFERENCE { flags::ANY_CUE & !flags::REFERENCE_CUE } else { flags::ANY_CUE };
+            let in_reach = if distance > FARTHEST_REFERENCE || is_claimed {
+                flags::ANY_CUE & !flags::REFERENCE_CUE
+            } else {
+                flags::ANY_CUE
+            };
             // "C/C" is short for "conta corrente".
             if distance == 0
                 && self.raw.as_bytes()[..word.end()]
@@ -253,6 +264,8 @@ impl<'a> Text<'a> {
             // The groups of one number count as one word.
             distance += usize::from(!(word.is(flags::FILLER) || (after_number && word.is_number())));
             after_number = word.is_number();
+            // In "order 4512, 11987654321" the order has its number already.
+            is_claimed |= after_number && self.raw[word.end()..].starts_with(", ");
             if distance > FARTHEST_CUE {
                 break;
             }
@@ -289,7 +302,30 @@ fn read_letter(letter: char, hash: &mut u64, shape: &mut u8) -> bool {
     true
 }
 
-/// For a word that no list has.
+/// For a word with a capital that no list has. A key such as `dateOfBirth` has the cues of its parts.
+fn guess(word: &str) -> u64 {
+    let starts = word
+        .as_bytes()
+        .windows(2)
+        .enumerate()
+        .filter(|(_, pair)| pair[0].is_ascii_lowercase() && pair[1].is_ascii_uppercase())
+        .map(|(at, _)| at + 1);
+    let (mut start, mut cues) = (0, 0);
+    for end in starts.take(8) {
+        cues |= look_up_ascii(&word[start..end]) & flags::ANY_CUE;
+        start = end;
+    }
+    if start == 0 {
+        guess_by_ending(word)
+    } else {
+        cues | (look_up_ascii(&word[start..]) & (flags::ANY_CUE | flags::SECRET_NAME | flags::INTRODUCTION))
+    }
+}
+
+fn look_up_ascii(word: &str) -> u64 {
+    look_up(word.chars().map(|letter| letter.to_ascii_lowercase()).fold(flags::EMPTY_HASH, flags::hash_letter))
+}
+
 fn guess_by_ending(word: &str) -> u64 {
     const ORDINARY: [&str; 20] = [
         "ção", "ções", "dade", "dades", "mento", "mentos", "mente", "agem", "ismo", "ista", "istas", "icos", "icas",

@@ -83,6 +83,12 @@ impl User {
         self.post("/v1/search", json!({"query": query})).await.data()
     }
 
+    /// The page and heading of the best hit.
+    pub async fn place_of(&self, query: &str) -> Value {
+        let hit = self.search(query).await.remove(0);
+        json!([hit["page"], hit["heading"]])
+    }
+
     pub async fn send_file(&self, path: &str, name: &str, content: impl AsRef<[u8]>, fields: &[(&str, &str)]) -> Reply {
         let form = Form::new()
             .percent_encode_noop()

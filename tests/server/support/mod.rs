@@ -19,6 +19,10 @@ pub fn repository_file(path: &str) -> PathBuf {
     PathBuf::from(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
+pub fn fixture(name: &str) -> Vec<u8> {
+    std::fs::read(repository_file("tests/fixtures").join(name)).unwrap()
+}
+
 /// The limit only ends a test that would otherwise hang.
 pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
     for _ in 0..2400 {
