@@ -44,11 +44,14 @@ CREATE TABLE document_chunks (
     sealed_heading   BYTEA,
     sealed_text      BYTEA NOT NULL,
     terms            BYTEA NOT NULL,
+    -- Of the heading and the text, to find a chunk whose embedding serves this one too.
+    content_index    BYTEA NOT NULL,
     sealed_embedding BYTEA,
     PRIMARY KEY (tenant_id, id),
     FOREIGN KEY (tenant_id, document_id) REFERENCES documents (tenant_id, id) ON DELETE CASCADE
 );
 CREATE UNIQUE INDEX chunks_in_order ON document_chunks (tenant_id, document_id, position);
+CREATE INDEX embedded_chunks ON document_chunks (tenant_id, content_index) WHERE sealed_embedding IS NOT NULL;
 
 -- How many chunks hold a term, by access level. Term -1 counts all chunks.
 CREATE TABLE term_stats (

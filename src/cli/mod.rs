@@ -1,6 +1,7 @@
 //! The `portaria` command.
 
 mod banner;
+mod ingest;
 mod logging;
 mod serve;
 
@@ -15,8 +16,10 @@ use secrecy::ExposeSecret;
 
 use crate::access::{self, Operator};
 use crate::config::Config;
+use crate::knowledge::Knowledge;
 use crate::knowledge::extract::child;
-use crate::store::{DataDir, Database, Id, RootSecret, Store};
+use crate::store::{Blobs, DataDir, Database, Id, RootSecret, Store};
+use crate::tasks::Tasks;
 use crate::{evals, tenants};
 
 /// An OpenAI-compatible gateway that answers from your documents.
@@ -39,6 +42,10 @@ enum Command {
         #[arg(long, value_name = "ID")]
         tenant: Option<Id>,
     },
+    /// Make a running server's documents match a folder
+    Ingest(ingest::Options),
+    /// Rebuild the vector index from the database, while the server is stopped
+    Reindex(Installation),
     /// Measure quality on an offline suite
     Eval(evals::Options),
     /// Run by the server, to read one file
@@ -59,6 +66,8 @@ struct Installation {
 pub fn run() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Extract { job } => child::serve(&job),
+        Command::Ingest(options) => in_runtime(ingest::run(options)),
+        Command::Reindex(installation) => in_runtime(reindex(installation)),
         Command::Eval(options) => in_runtime(evals::run(options)),
         Command::Serve(options) => in_runtime(serve::run(options)),
         Command::OwnerKey { installation, tenant } => in_runtime(print_owner_key(installation, tenant)),
@@ -104,14 +113,34 @@ async fn open_store(config: &Config, data: &DataDir) -> Result<Store> {
     Ok(Store::open(database, &master_key).await?)
 }
 
-async fn print_owner_key(installation: Installation, tenant: Option<Id>) -> Result<()> {
-    let config = installation.config()?;
+/// For the commands that must not start a new installation by mistake.
+fn existing_data_dir(config: &Config) -> Result<DataDir> {
     ensure!(
         config.server.data_dir.is_dir(),
         "there is no data folder at {}; name it with --data-dir",
         config.server.data_dir.display()
     );
-    let store = open_store(&config, &DataDir::create(&config.server.data_dir)?).await?;
+    DataDir::create(&config.server.data_dir)
+}
+
+async fn reindex(installation: Installation) -> Result<()> {
+    let mut config = installation.config()?;
+    // The stored vectors are indexed all the same.
+    config.embeddings.enabled = false;
+    let data = existing_data_dir(&config)?;
+    let _lock = data.lock()?;
+    let (store, tasks) = (open_store(&config, &data).await?, Tasks::default());
+    if data.index().exists() {
+        std::fs::remove_dir_all(data.index()).context("cannot remove the old index")?;
+    }
+    let knowledge = Knowledge::start(store, Blobs::in_folder(&data.blobs())?, data.index(), &config, &tasks).await?;
+    ensure!(knowledge.wait_for_index().await?, "some documents could not be indexed; the server will try them again");
+    Ok(writeln!(std::io::stdout(), "the index is rebuilt")?)
+}
+
+async fn print_owner_key(installation: Installation, tenant: Option<Id>) -> Result<()> {
+    let config = installation.config()?;
+    let store = open_store(&config, &existing_data_dir(&config)?).await?;
     let tenant =
         tenant.or(tenants::default_id(&store).await?).context("the server has never been started on this database")?;
     let operator = Operator::at_the_console();

@@ -12,9 +12,9 @@ use crate::access::Caller;
 use crate::store::{Id, sha256};
 
 pub struct File {
-    path: PathBuf,
+    pub path: PathBuf,
     /// Within the folder, so that the folder can move.
-    name: String,
+    pub name: String,
 }
 
 #[derive(Default)]

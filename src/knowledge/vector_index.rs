@@ -203,10 +203,7 @@ impl VectorIndex {
             return Ok(shard);
         }
         let advice = |error| {
-            OperationError::service_error(format!(
-                "{error}; to rebuild it, stop the server and delete {}",
-                self.folder.display()
-            ))
+            OperationError::service_error(format!("{error}; to rebuild it, stop the server and run `portaria reindex`"))
         };
         let shard = self.open().map_err(advice)?;
         Ok(self.shard.get_or_init(|| shard))

@@ -187,3 +187,20 @@ async fn a_document_that_cannot_be_purged_holds_up_no_other() {
     assert_eq!(app.tenant().await.upload("a.txt", "Moving.", &[]).await.ok()["status"], "ready");
     assert!(tenant.search("stuck").await.is_empty() && app.log().contains("will try again"));
 }
+
+#[tokio::test]
+async fn an_old_version_is_restored_as_a_new_one() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let old = tenant.upload("fees.csv", "Fee,Reais\nMonthly,10", &[]).await.id();
+    tenant
+        .upload("b.txt", "The fee is twelve.", &[("previous_version_id", &old), ("access_level", "restricted")])
+        .await
+        .ok();
+    let path = format!("/v1/documents/{old}/restore");
+    tenant.add_user("editor", "internal").await.post(&path, json!({})).await.refused(404, "not_found", "document");
+
+    let restored = tenant.post(&path, json!({})).await.ok();
+
+    assert_eq!((&restored["version"], &restored["access_level"]), (&json!(3), &json!("restricted")));
+    assert_eq!(column(&tenant.search("fee").await, "text"), json!(["Fee: Monthly | Reais: 10"]));
+}

@@ -91,6 +91,14 @@ async fn the_embedding_model_finds_a_passage_that_shares_no_word_with_the_questi
     std::fs::remove_dir_all(app.data_dir().join("index")).unwrap();
     app.launch().await;
     eventually("the index is rebuilt", async || (viewer.search(question).await == found).then_some(())).await;
+
+    // With the model gone, only text that was embedded before can become ready.
+    app.stop();
+    app.set_env("HF_HUB_CACHE", app.data_dir().join("no-models"));
+    app.set_env("HF_HUB_OFFLINE", "1");
+    app.launch().await;
+    assert_eq!(tenant.upload("again.txt", &long, &[]).await.ok()["status"], "ready");
+    assert_eq!(other_language.upload("again.txt", &long, &[]).await.ok()["status"], "searchable");
 }
 
 #[tokio::test]

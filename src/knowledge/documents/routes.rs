@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use axum::extract::multipart::MultipartRejection;
 use axum::extract::{Multipart, State};
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -22,6 +22,7 @@ pub fn routes() -> Router<Arc<Knowledge>> {
     Router::new()
         .route("/v1/documents", get(list).post(upload))
         .route("/v1/documents/{id}", get(read).patch(reclassify).delete(delete))
+        .route("/v1/documents/{id}/restore", post(restore))
         .route("/v1/documents/{id}/text", get(text))
         .route("/v1/documents/{id}/versions", get(versions))
 }
@@ -144,6 +145,15 @@ async fn reclassify(
     JsonBody(change): JsonBody<Reclassification>,
 ) -> Result<Json<Document>, ApiError> {
     Ok(Json(knowledge.reclassify(&permit, id, change).await?))
+}
+
+async fn restore(
+    State(knowledge): Service,
+    permit: Permit<can::WriteDocuments>,
+    ingest: Permit<can::Ingest>,
+    PathId(id): PathId,
+) -> Result<Json<Document>, ApiError> {
+    Ok(Json(knowledge.restore(&permit, &ingest, id).await?))
 }
 
 async fn delete(

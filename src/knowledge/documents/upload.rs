@@ -105,6 +105,33 @@ impl Knowledge {
         stored
     }
 
+    /// Makes an older version current again, as a new version with its file. It is never less protected than either.
+    pub async fn restore(
+        &self,
+        permit: &Permit<can::WriteDocuments>,
+        ingest: &Permit<can::Ingest>,
+        id: Id,
+    ) -> Result<Document, KnowledgeError> {
+        let db = permit.db();
+        let old = self.find(permit, db.query(BY_ID).bind(id)).await?;
+        let sql = "SELECT * FROM documents WHERE tenant_id = $1 AND lineage_id = $2 AND state IN ('staged', 'active') ORDER BY version DESC";
+        let latest = self.find(permit, db.query(sql).bind(old.lineage_id)).await?;
+        if latest.id == id {
+            return Ok(latest);
+        }
+        let upload = Upload {
+            // The format's name as the extension settles what the first name did.
+            file_name: format!("restored.{}", <&str>::from(old.format)),
+            content: self.blobs.get(db, &blob_name(id, ORIGINAL)).await?.into(),
+            title: Label::try_from(old.title).ok(),
+            access_level: (old.access_level > latest.access_level).then_some(old.access_level),
+            previous_version_id: Some(latest.id),
+            ..Upload::default()
+        };
+        let restored = self.upload(permit, ingest, upload).await?;
+        self.settled(permit, restored.id, Status::Searchable).await
+    }
+
     async fn classify(&self, caller: &Caller, upload: &Upload, by_id: Query<'_>) -> Result<Classified, KnowledgeError> {
         let previous = match upload.previous_version_id {
             Some(previous) => Some(self.find(caller, by_id.bind(previous)).await?),
@@ -137,7 +164,7 @@ impl Knowledge {
             tokio::join!(self.blobs.put(db, &original_name, original), self.blobs.put(db, &text_name, text.as_bytes()));
         original.and(text)?;
 
-        let insert = "INSERT INTO document_chunks (tenant_id, id, document_id, position, page, sealed_heading, sealed_text, terms) VALUES {rows}";
+        let insert = "INSERT INTO document_chunks (tenant_id, id, document_id, position, page, sealed_heading, sealed_text, terms, content_index) VALUES {rows}";
         let mut chunks = chunks.into_iter();
         let mut tx = db.begin().await?;
         while chunks.len() > CHUNKS_PER_TRANSACTION {
@@ -199,6 +226,8 @@ fn chunk_rows(
         let id = Id::new();
         let language = Language::of(&chunk.text).unwrap_or(main_language);
         let terms = TermCounts::of(db.cipher(), language, [title, chunk.heading.unwrap_or_default(), &chunk.text]);
+        let content_index =
+            db.cipher().digest_parts("chunk", &[chunk.heading.unwrap_or_default().as_bytes(), chunk.text.as_bytes()]);
         let heading = chunk.heading.map(|heading| db.seal("sealed_heading", id, heading)).transpose()?;
         Ok(args![
             id,
@@ -207,7 +236,8 @@ fn chunk_rows(
             chunk.page,
             heading,
             db.seal("sealed_text", id, &*chunk.text)?,
-            terms.to_bytes()
+            terms.to_bytes(),
+            content_index
         ])
     };
     chunks.into_iter().enumerate().map(row).collect()

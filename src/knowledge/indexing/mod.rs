@@ -54,7 +54,7 @@ impl Knowledge {
         Ok(())
     }
 
-    /// Whether the index has caught up with every upload and change that has not failed.
+    /// Waits for the index to catch up with every upload and change. False if it could not.
     pub async fn wait_for_index(&self) -> Result<bool, KnowledgeError> {
         let mut steps = self.signals.stalled.subscribe();
         let behind = "SELECT id FROM documents WHERE indexed_revision < revision AND retry_at = 0 LIMIT 1";
@@ -63,7 +63,8 @@ impl Knowledge {
                 return Ok(false);
             }
         }
-        Ok(true)
+        let failed = "SELECT id FROM documents WHERE indexed_revision < revision AND retry_at > 0 LIMIT 1";
+        Ok(self.store.across_tenants().query(failed).optional().await?.is_none())
     }
 
     async fn keep_index_current(self: Arc<Self>) {

@@ -139,6 +139,10 @@ impl TestApp {
         command
     }
 
+    pub fn set_env(&mut self, name: &str, value: impl Into<OsString>) {
+        self.env.push((name.into(), value.into()));
+    }
+
     /// The same address after a restart, so that clients made before it still work.
     pub async fn launch(&mut self) {
         let (stdout, log) = (

@@ -1,0 +1,173 @@
+//! `portaria ingest`: makes a running server's documents match a folder. It uses only the public API.
+
+use std::collections::HashMap;
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::Args;
+use indicatif::{ProgressBar, ProgressStyle};
+use reqwest::multipart::{Form, Part};
+use reqwest::{Client, Method, RequestBuilder};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use unicode_normalization::UnicodeNormalization;
+
+use crate::access::AccessLevel;
+use crate::config::{UpstreamConfig, variable};
+use crate::knowledge::{self, File};
+use crate::providers::egress;
+use crate::store::sha256;
+
+/// A long scan is answered only when its last page has been read.
+const LONGEST_UPLOAD: Duration = Duration::from_secs(2 * 3600);
+
+#[derive(Args)]
+#[command(after_help = "The API key is read from PORTARIA_KEY.")]
+pub struct Options {
+    /// Each document is titled with this folder's name and its path within it
+    folder: PathBuf,
+    /// The server
+    #[arg(long, env = "PORTARIA_URL", default_value = "http://127.0.0.1:8080")]
+    url: String,
+    /// For new documents: public, internal, restricted or confidential
+    #[arg(long, value_name = "LEVEL")]
+    access_level: Option<AccessLevel>,
+    /// For new documents
+    #[arg(long)]
+    category: Option<String>,
+    /// Delete the documents whose files have left the folder
+    #[arg(long)]
+    delete: bool,
+}
+
+#[derive(Deserialize)]
+struct Stored {
+    id: String,
+    title: String,
+    checksum: String,
+    warning: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Page {
+    data: Vec<Stored>,
+    has_more: bool,
+}
+
+struct Server {
+    client: Client,
+    url: String,
+    key: String,
+}
+
+pub async fn run(options: Options) -> Result<()> {
+    let key = variable("PORTARIA_KEY").context("put an API key in PORTARIA_KEY")?;
+    let client = egress::builder(&UpstreamConfig::default()).read_timeout(LONGEST_UPLOAD).build()?;
+    let server = Server { client, url: options.url.trim_end_matches('/').trim_end_matches("/v1").to_owned(), key };
+    let files = knowledge::files_in(&options.folder)?;
+    let root = options.folder.canonicalize()?;
+    let prefix: String = format!("{}/", root.file_name().unwrap_or_default().to_string_lossy()).nfc().collect();
+    let mut stored = server.documents_under(&prefix).await?;
+
+    let bar = ProgressBar::new(files.len() as u64)
+        .with_style(ProgressStyle::with_template("{bar:30} {pos}/{len} {eta} {wide_msg}")?);
+    let (mut sent, mut unchanged, mut refused, mut deleted) = (0, 0, 0, 0);
+    for file in bar.wrap_iter(files.iter()) {
+        let title: String = format!("{prefix}{}", file.name).nfc().collect();
+        bar.set_message(title.clone());
+        let remark = match server.sync(file, &title, stored.remove(&title), &options).await {
+            Ok(None) => {
+                unchanged += 1;
+                None
+            }
+            Ok(Some(document)) => {
+                sent += 1;
+                document.warning
+            }
+            Err(error) => {
+                refused += 1;
+                Some(format!("{error:#}"))
+            }
+        };
+        if let Some(remark) = remark {
+            bar.suspend(|| writeln!(std::io::stdout(), "{title}: {remark}"))?;
+        }
+    }
+    bar.finish_and_clear();
+
+    // An empty folder is more often a disk that is not mounted than a wish to delete everything.
+    ensure!(!(options.delete && files.is_empty()), "the folder holds no documents, so nothing was deleted");
+    for (title, document) in stored.iter().filter(|_| options.delete) {
+        if !root.join(&title[prefix.len()..]).try_exists()? {
+            server.send::<Value>(server.request(Method::DELETE, &format!("/{}", document.id))).await?;
+            deleted += 1;
+        }
+    }
+    writeln!(std::io::stdout(), "{sent} sent, {unchanged} unchanged, {deleted} deleted, {refused} refused")?;
+    ensure!(refused == 0, "some files were refused");
+    Ok(())
+}
+
+impl Server {
+    /// `None` if the server has these bytes already.
+    async fn sync(
+        &self,
+        file: &File,
+        title: &str,
+        stored: Option<Stored>,
+        options: &Options,
+    ) -> Result<Option<Stored>> {
+        let content = tokio::fs::read(&file.path).await?;
+        let fields = match stored {
+            Some(stored) if stored.checksum == hex::encode(sha256(&content)) => return Ok(None),
+            // It keeps its level and category, which someone may have changed since.
+            Some(stored) => vec![("previous_version_id", Some(stored.id))],
+            None => vec![
+                ("access_level", options.access_level.map(|level| level.to_string())),
+                ("category", options.category.clone()),
+            ],
+        };
+        let form =
+            Form::new().text("title", title.to_owned()).part("file", Part::bytes(content).file_name(file.name.clone()));
+        let form = fields
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value?)))
+            .fold(form, |form, (name, value)| form.text(name, value));
+        self.send(self.request(Method::POST, "").multipart(form)).await.map(Some)
+    }
+
+    async fn documents_under(&self, prefix: &str) -> Result<HashMap<String, Stored>> {
+        let (mut documents, mut after) = (HashMap::new(), String::new());
+        loop {
+            let page: Page = self.send(self.request(Method::GET, &format!("?limit=1000{after}"))).await?;
+            after = page.data.last().map(|last| format!("&after={}", last.id)).unwrap_or_default();
+            documents.extend(
+                page.data
+                    .into_iter()
+                    .filter(|document| document.title.starts_with(prefix))
+                    .map(|document| (document.title.clone(), document)),
+            );
+            if !page.has_more {
+                return Ok(documents);
+            }
+        }
+    }
+
+    fn request(&self, method: Method, rest: &str) -> RequestBuilder {
+        self.client.request(method, format!("{}/v1/documents{rest}", self.url)).bearer_auth(&self.key)
+    }
+
+    async fn send<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
+        let response =
+            request.send().await.with_context(|| format!("cannot reach {}; is `portaria serve` running?", self.url))?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response.json().await?);
+        }
+        let body: Value = response.json().await.unwrap_or_default();
+        Err(anyhow!("{}", body["error"]["message"].as_str().unwrap_or(status.as_str())))
+    }
+}
