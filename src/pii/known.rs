@@ -9,12 +9,17 @@ use super::text::{Normalised, Text, Word, flags};
 use super::{Kind, Span};
 
 const LONGEST_PHRASE: usize = 12;
+const SIEVE_BITS: usize = 1 << 14;
 const LONGEST_GAP: usize = 3;
 /// Shorter numbers turn up by chance.
 const SHORTEST_VALUE: usize = 6;
 
 #[derive(Default, Clone)]
-pub struct Known(AHashMap<u64, Entry>);
+pub struct Known {
+    entries: AHashMap<u64, Entry>,
+    /// One bit for each first word, by a part of its hash: most words of a text are turned away here.
+    sieve: Vec<u64>,
+}
 
 /// For a phrase, and for each of its beginnings.
 #[derive(Default, Clone, Copy)]
@@ -67,13 +72,14 @@ impl Known {
     }
 
     fn insert(&mut self, kind: Kind, words: &[Word], needs_capital: bool) {
-        if words.len() > LONGEST_PHRASE {
-            return;
-        }
+        let Some(first) = words.first().filter(|_| words.len() <= LONGEST_PHRASE) else { return };
+        self.sieve.resize(SIEVE_BITS / 64, 0);
+        let (slot, bit) = place_in_sieve(first);
+        self.sieve[slot] |= bit;
         let mut hash = None;
         for (count, word) in (1..).zip(words) {
             let so_far = *hash.insert(hash.map_or(word.hash, |hash| flags::hash_phrase(hash, word.hash)));
-            let entry = self.0.entry(so_far).or_default();
+            let entry = self.entries.entry(so_far).or_default();
             if count == words.len() && entry.kind.is_none() {
                 *entry = Entry { kind: Some(kind), needs_capital };
             }
@@ -81,12 +87,16 @@ impl Known {
     }
 
     pub(super) fn find(&self, text: &Text<'_>, spans: &mut Vec<Span>) {
-        if self.0.is_empty() {
+        if self.entries.is_empty() {
             return;
         }
-        for (first, word) in text.words.iter().enumerate() {
+        let may_start = |(_, word): &(usize, &Word)| {
+            let (slot, bit) = place_in_sieve(word);
+            self.sieve[slot] & bit != 0
+        };
+        for (first, word) in text.words.iter().enumerate().filter(may_start) {
             let (mut hash, mut end, mut longest) = (word.hash, first + 1, None);
-            while let Some(entry) = self.0.get(&hash) {
+            while let Some(entry) = self.entries.get(&hash) {
                 let is_alone = end == first + 1;
                 // One word of `send_to_maria` is not a name.
                 let in_identifier = || {
@@ -105,4 +115,9 @@ impl Known {
             spans.extend(longest);
         }
     }
+}
+
+fn place_in_sieve(word: &Word) -> (usize, u64) {
+    let place = (word.hash ^ word.hash >> 40) as usize % SIEVE_BITS;
+    (place / 64, 1 << (place % 64))
 }

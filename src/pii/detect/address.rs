@@ -19,7 +19,7 @@ pub fn find(text: &Text<'_>, taken: &Taken, spans: &mut Vec<Span>) {
     let (reader, mut index, mut floor) = (Reader { text, taken }, 0, 0);
     while let Some(word) = text.words.get(index) {
         let street = if word.is(STREET_FIRST)
-            || (word.bytes() == 1 && text.spelling(index).eq_ignore_ascii_case("r") && text.gap(index + 1) == ". ")
+            || (word.bytes() == 1 && matches!(text.raw.as_bytes()[word.start()..], [b'R' | b'r', b'.', b' ', ..]))
         {
             reader.kind_then_name(index)
         } else if word.has_digit() {

@@ -6,10 +6,9 @@ use crate::pii::{Kind, Span};
 const MOST_GROUPS: usize = 7;
 
 pub fn find(text: &Text<'_>, spans: &mut Vec<Span>) {
-    let mut first = 0;
-    while let Some(word) = text.words.get(first) {
-        if !word.is_number() {
-            first += 1;
+    let mut read_until = 0;
+    for &first in &text.with_digits {
+        if first < read_until || !text.word(first).is_number() {
             continue;
         }
         let goes_on = |&next: &usize| {
@@ -35,6 +34,6 @@ pub fn find(text: &Text<'_>, spans: &mut Vec<Span>) {
         {
             spans.push(Kind::Amount.at(range));
         }
-        first = end;
+        read_until = end;
     }
 }

@@ -10,7 +10,8 @@ pub fn find(text: &Text<'_>, spans: &mut Vec<Span>) {
     let date_at = |start: usize| Some(Kind::BirthDate.at(text.extent(start..date_end(text, start)?)));
     let is_dotted_cue =
         |index: usize| text.word(index).bytes() == 1 && text.raw[..text.word(index).end()].ends_with("D.O.B");
-    for cue in (0..text.words.len()).filter(|&index| text.word(index).is(flags::BIRTH_CUE) || is_dotted_cue(index)) {
+    let words = if text.has_any(flags::BIRTH_CUE) || text.raw.contains("D.O.B") { text.words.len() } else { 0 };
+    for cue in (0..words).filter(|&index| text.word(index).is(flags::BIRTH_CUE) || is_dotted_cue(index)) {
         let in_sentence = |&index: &usize| index == cue + 1 || !text.gap(index).contains(['.', '!', ';']);
         // The place of birth may come first, and its words do not count.
         let could_start = |&index: &usize| !text.word(index).is_capitalised() || text.word(index).is(flags::MONTH);

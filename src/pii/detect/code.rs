@@ -8,26 +8,23 @@ const LONGEST_CODE: usize = 34;
 const MOST_GROUPS: usize = 9;
 
 pub fn find(text: &Text<'_>, spans: &mut Vec<Span>) {
-    let mut first = 0;
-    while let Some(word) = text.words.get(first) {
-        // Each of these has a digit within its first three groups, and a letter within its first four.
+    let mut read_until = 0;
+    // Each of these has a digit within its first three groups.
+    for first in text.with_digits.iter().flat_map(|&index| index.saturating_sub(2)..=index) {
+        if first < read_until {
+            continue;
+        }
+        let word = text.word(first);
         let could_start = match word.has_digit() {
             true => {
                 !word.is_number()
                     || (matches!(word.bytes(), 2 | 8) && (1..4).any(|later| !text.word(first + later).is_number()))
             }
-            false => {
-                word.bytes() <= 8
-                    && (text.word(first + 1).has_digit() || (!word.has_lower() && text.word(first + 2).has_digit()))
-            }
+            false => matches!(word.bytes(), 2 | 3 | 6 | 8) && (text.word(first + 1).has_digit() || !word.has_lower()),
         };
-        match could_start.then(|| longest_from(text, first)).flatten() {
-            Some((kind, end)) => {
-                spans.push(kind.at(text.extent(first..end)));
-                first = end;
-            }
-            None => first += 1,
-        }
+        let found = could_start.then(|| longest_from(text, first)).flatten();
+        spans.extend(found.map(|(kind, end)| kind.at(text.extent(first..end))));
+        read_until = found.map_or(first + 1, |(_, end)| end);
     }
 }
 

@@ -26,7 +26,7 @@ pub fn detect(text: &Text<'_>, spared: &[Span]) -> Vec<Span> {
     let mut spans = Vec::new();
     email::find(text.raw, &mut spans);
     secret::find(text, &mut spans);
-    if text.words.iter().any(|word| word.has_digit()) {
+    if !text.with_digits.is_empty() {
         number::find(text, &mut spans);
         code::find(text, &mut spans);
         payment::find(text, &mut spans);

@@ -95,11 +95,14 @@ impl Number<'_> {
 
 pub fn find(text: &Text<'_>, spans: &mut Vec<Span>) {
     let (bytes, mut groups, mut at) = (text.raw.as_bytes(), Vec::new(), 0);
-    while let Some(distance) = bytes[at..].iter().position(u8::is_ascii_digit) {
-        at = read_run(bytes, at + distance, &mut groups);
-        let mut first = 0;
-        while first < groups.len() {
-            first += recognise_from(text, &groups, first, spans).unwrap_or(1);
+    for word in text.with_digits.iter().map(|&index| text.word(index)) {
+        at = at.max(word.start());
+        while let Some(distance) = bytes.get(at..word.end()).and_then(|rest| rest.iter().position(u8::is_ascii_digit)) {
+            at = read_run(bytes, at + distance, &mut groups);
+            let mut first = 0;
+            while first < groups.len() {
+                first += recognise_from(text, &groups, first, spans).unwrap_or(1);
+            }
         }
     }
 }

@@ -25,11 +25,12 @@ pub fn card(number: &Number<'_>) -> Option<Span> {
 }
 
 pub fn find(text: &Text<'_>, spans: &mut Vec<Span>) {
-    for (index, word) in text.words.iter().enumerate() {
+    for &index in &text.with_digits {
+        let word = text.word(index);
         if word.is_number() && word.bytes() >= 5 {
             spans.extend(boleto(text, index));
         }
-        if word.bytes() >= 8 && word.has_digit() {
+        if word.bytes() >= 8 {
             spans.extend(random_pix_key(text, index).or_else(|| pix_code(text, index)));
         }
     }

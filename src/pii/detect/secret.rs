@@ -30,12 +30,11 @@ const OPENINGS: [&str; 4] = ["eyJ", "AKIA", "ASIA", "AIza"];
 pub fn find(text: &Text<'_>, spans: &mut Vec<Span>) {
     // What one candidate has read is not read again, which keeps a long token from costing its square.
     let mut read_until = 0;
-    for (index, word) in text
-        .words
-        .iter()
-        .enumerate()
-        .filter(|(_, word)| word.is(flags::SECRET_PREFIX | flags::SECRET_NAME) || word.bytes() >= 6)
-    {
+    for (index, word) in text.words.iter().enumerate().filter(|(_, word)| {
+        word.is(flags::SECRET_PREFIX | flags::SECRET_NAME)
+            || (word.bytes() >= 6 && !word.is(flags::COMMON | flags::GIVEN | flags::FAMILY))
+            || (word.bytes() == 7 && !word.has_lower())
+    }) {
         if word.start() < read_until {
             continue;
         }

@@ -38,6 +38,17 @@ impl Word {
     /// Stands for what is before the first word and after the last.
     const NONE: Self = Self { start: 0, end: 0, hash: 0, flags: 0, shape: 0 };
 
+    /// What is worth working out only for a word that is not all lower case.
+    fn refine(&mut self, raw: &str) {
+        if self.shape == DIGIT {
+            self.flags = 0;
+        } else if self.shape & UPPER != 0 {
+            let spelling = &raw[self.start()..self.end()];
+            self.shape |= if spelling.starts_with(char::is_uppercase) { STARTS_UPPER } else { 0 };
+            self.flags = if self.flags == 0 { guess(spelling) } else { self.flags };
+        }
+    }
+
     pub fn start(self) -> usize {
         self.start as usize
     }
@@ -102,6 +113,10 @@ impl Cue {
 pub struct Text<'a> {
     pub raw: &'a str,
     pub words: Vec<Word>,
+    /// The indexes of the words that have a digit, which are all that most detectors need to start from.
+    pub with_digits: Vec<usize>,
+    /// The flags of all the words together.
+    present: u64,
     pub cells: Vec<columns::Cell>,
 }
 
@@ -126,18 +141,23 @@ impl<'a> Text<'a> {
                 at += letter.len_utf8();
             }
             if at > start {
-                if shape & UPPER != 0 && raw[start..].starts_with(char::is_uppercase) {
-                    shape |= STARTS_UPPER;
-                }
-                let mut flags = if shape == DIGIT { 0 } else { look_up(hash) };
-                if flags == 0 && shape & UPPER != 0 {
-                    flags = guess(&raw[start..at]);
-                }
-                words.push(Word { start: start as u32, end: at as u32, hash, flags, shape });
+                words.push(Word { start: start as u32, end: at as u32, hash, flags: 0, shape });
             }
             at += skip;
         }
-        let mut text = Self { raw, words, cells: Vec::new() };
+        // A loop of its own, so that the processor can wait for many slots of the lexicon at once.
+        for word in &mut words {
+            word.flags = look_up(word.hash);
+        }
+        let (mut with_digits, mut present) = (Vec::new(), 0);
+        for (index, word) in words.iter_mut().enumerate() {
+            if word.shape != LOWER {
+                word.refine(raw);
+                with_digits.extend(word.has_digit().then_some(index));
+            }
+            present |= word.flags;
+        }
+        let mut text = Self { raw, words, with_digits, present, cells: Vec::new() };
         text.cells = columns::cells(&text);
         text.settle_language();
         text
@@ -162,30 +182,45 @@ impl<'a> Text<'a> {
         }
     }
 
+    pub fn has_any(&self, flags: u64) -> bool {
+        self.present & flags != 0
+    }
+
     pub fn word(&self, index: usize) -> Word {
         self.words.get(index).copied().unwrap_or(Word::NONE)
     }
 
+    #[inline]
     pub fn before(&self, index: usize) -> Word {
         self.word(index.wrapping_sub(1))
     }
 
+    #[inline]
     pub fn spelling(&self, index: usize) -> &'a str {
         &self.raw[self.word(index).start()..self.word(index).end()]
     }
 
     /// What stands between this word and the one before it. Past the last word, the rest of the text.
+    #[inline]
     pub fn gap(&self, index: usize) -> &'a str {
         let end = self.words.get(index).map_or(self.raw.len(), |word| word.start());
         if index > self.words.len() { "" } else { &self.raw[self.before(index).end()..end] }
     }
 
     /// Whether this word exists and follows the one before it after one of `gaps`.
+    #[inline]
     pub fn follows(&self, index: usize, gaps: &[&str]) -> bool {
-        (1..self.words.len()).contains(&index) && gaps.contains(&self.gap(index))
+        let (Some(before), Some(word)) = (self.words.get(index.wrapping_sub(1)), self.words.get(index)) else {
+            return false;
+        };
+        let gap = &self.raw.as_bytes()[before.end()..word.start()];
+        gaps.iter().any(|wanted| {
+            gap.len() == wanted.len() && gap.iter().zip(wanted.bytes()).all(|(&own, wanted)| own == wanted)
+        })
     }
 
     /// From the first of these words to the last.
+    #[inline]
     pub fn extent(&self, words: Range<usize>) -> Range<usize> {
         self.word(words.start).start()..self.before(words.end).end()
     }
@@ -252,6 +287,7 @@ impl<'a> Text<'a> {
             };
             // "C/C" is short for "conta corrente".
             if distance == 0
+                && word.bytes() == 1
                 && self.raw.as_bytes()[..word.end()]
                     .last_chunk()
                     .is_some_and(|last: &[u8; 3]| last.eq_ignore_ascii_case(b"c/c"))

@@ -19,8 +19,8 @@ struct Edit {
 impl<'a> Normalised<'a> {
     pub fn new(original: &'a str) -> Self {
         let (mut text, mut edits, mut copied) = (String::new(), Vec::new(), 0);
-        for (at, byte) in original.bytes().enumerate() {
-            if !matches!(byte, b'\\' | b'%' | 0xC2 | 0xE2 | 0xE3 | 0xEF) || at < copied {
+        for at in suspects(original.as_bytes()) {
+            if at < copied {
                 continue;
             }
             let Some((length, replacement)) = replacement_at(&original[at..]) else { continue };
@@ -49,6 +49,19 @@ impl<'a> Normalised<'a> {
         });
         shift(span.start, before_start)..shift(span.end, before_end)
     }
+}
+
+/// Where an escape or one of the characters that `plain` changes could start.
+fn suspects(bytes: &[u8]) -> impl Iterator<Item = usize> {
+    let is_suspect = |byte: u8| (byte == b'\\') | (byte == b'%') | (byte == 0xC2) | (byte >= 0xE2);
+    // Without a branch for each byte, the compiler tests a whole block at once.
+    let blocks = bytes
+        .chunks(32)
+        .enumerate()
+        .filter(move |(_, block)| block.iter().fold(false, |any, &byte| any | is_suspect(byte)));
+    blocks.flat_map(move |(index, block)| {
+        (32 * index..).zip(block).filter(move |&(_, &byte)| is_suspect(byte)).map(|(at, _)| at)
+    })
 }
 
 /// How many bytes to replace, and with what.
