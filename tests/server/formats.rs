@@ -46,7 +46,7 @@ async fn a_table_reads_the_same_however_it_was_saved() {
     let saved = [
         clean.into(),
         "\u{FEFF}Item;Preço;Nota\r\nColete;1.234,56;azul, G\r\nRádio;45,9;\r\nBota;80;par\r\n".as_bytes().to_vec(),
-        "sep=;\nEstoque de dezembro;;\n;;\nItem;Preço;Nota\n\nColete;1234,56;azul, G\n;;\nRádio;45,9;\nBota;80;par"
+        "sep=;\nEstoque de dezembro;;\n;;\nItem;Preço;Nota\n\nColete;1 234,56;azul, G\n;;\nRádio;45,9;\nBota;80;par"
             .into(),
         "Item\tPreço\tNota\nColete\t1,234.56\tazul, G\nRádio\t45.9\t\nBota\t80\tpar"
             .encode_utf16()
@@ -140,6 +140,8 @@ async fn an_email_gives_its_headers_body_and_attachments() {
 
     let text = "Cotação\n\nFrom: Compras compras@farol.example\n\nSegue o preço combinado.\n\nFrete incluso.";
     assert_eq!(read(&tenant, message).await, ("email".into(), text.into()));
+    let resaved = b"From: a@farol.example\rContent-Type: text/plain; charset=utf-8\r\rA reuni\xE3o mudou.";
+    assert_eq!(read(&tenant, resaved).await.1, "From: a@farol.example\n\nA reunião mudou.");
     assert_eq!(tenant.place_of("frete").await, json!([2, "Cotação > oferta.pdf"]));
     assert!(tenant.list("/v1/documents").await[0]["warning"].as_str().unwrap().starts_with("foto.png was left out"));
 }
@@ -179,6 +181,22 @@ async fn a_pdf_is_read_column_by_column_and_its_tables_row_by_row() {
     let rows =
         "City: Recife | Limit: 350.00 | Note: breakfast is included\nCity: Manaus | Note: ask first\n\nThat is all.";
     assert_eq!(read(&tenant, drawn_in_rows(&[72, 200, 300], &table)).await.1, rows);
+    let centred = [
+        (720, 72, "City"),
+        (720, 200, "Limit"),
+        (720, 300, "Note"),
+        (700, 300, "ask the"),
+        (694, 72, "Manaus"),
+        (694, 200, "410"),
+        (688, 300, "manager"),
+        (668, 72, "Natal"),
+        (668, 200, "300"),
+    ];
+    let centred = centred.map(|(y, x, text)| format!("BT /F1 10 Tf {x} {y} Td ({text}) Tj ET\n")).concat();
+    assert_eq!(
+        read(&tenant, pdf::from_streams(&[centred])).await.1,
+        "City: Manaus | Limit: 410 | Note: ask the manager\nCity: Natal | Limit: 300"
+    );
     assert_eq!(
         read(&tenant, drawn_in_rows(&[72, 100], &list)).await.1,
         "1. Open the gate.\n2. Sign the book.\n3. Wear badge 7."

@@ -80,10 +80,11 @@ fn without_declaration(text: &str) -> &str {
 fn with_decimal_point(cell: &str, comma_is_decimal: bool) -> Option<String> {
     let (whole, fraction) = cell.rsplit_once([',', '.'])?;
     let is_comma = cell.as_bytes()[whole.len()] == b',';
-    let groups: Vec<_> = whole.strip_prefix('-').unwrap_or(whole).split(if is_comma { '.' } else { ',' }).collect();
+    let groups: Vec<_> =
+        whole.strip_prefix('-').unwrap_or(whole).split([if is_comma { '.' } else { ',' }, ' ']).collect();
     let is_digits = |part: &&str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
     let is_grouped = groups.len() > 1 && groups[0].len() <= 3 && groups[1..].iter().all(|group| group.len() == 3);
     let is_certain = is_grouped || (groups.len() == 1 && is_comma && (fraction.len() != 3 || comma_is_decimal));
     (is_certain && groups.iter().chain([&fraction]).all(is_digits))
-        .then(|| format!("{}.{fraction}", whole.replace(['.', ','], "")))
+        .then(|| format!("{}.{fraction}", whole.replace(['.', ',', ' '], "")))
 }

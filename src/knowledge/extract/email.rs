@@ -4,13 +4,17 @@ use mail_parser::{Address, Message, MessageParser, MimeHeaders, PartType};
 
 use super::child::Limits;
 use super::draft::Draft;
-use super::{ExtractError, Format, html};
+use super::{ExtractError, Format, html, text};
 
 pub fn read(content: &[u8], limits: &Limits, draft: &mut Draft) -> Result<(), ExtractError> {
-    // An editor may have saved it again, with a byte-order mark or as UTF-16.
-    let is_resaved = encoding_rs::Encoding::for_bom(content).is_some() || content.iter().take(4).any(|&byte| byte == 0);
-    let resaved = is_resaved.then(|| super::text::decode(content)).flatten();
-    let content = resaved.as_ref().map_or(content, |(text, _)| text.as_bytes());
+    // An editor may have saved it again, in an encoding or with line ends that its headers do not describe.
+    let claims_utf8 = content.windows(5).any(|word| word.eq_ignore_ascii_case(b"utf-8"));
+    let is_resaved = encoding_rs::Encoding::for_bom(content).is_some()
+        || content.iter().take(4).any(|&byte| byte == 0)
+        || !content.contains(&b'\n')
+        || (claims_utf8 && std::str::from_utf8(content).is_err());
+    let resaved = is_resaved.then(|| text::decode(content)).flatten().map(|(decoded, _)| text::clean(&decoded));
+    let content = resaved.as_ref().map_or(content, String::as_bytes);
     let message = MessageParser::new()
         .parse(content.trim_ascii_start())
         .ok_or_else(|| ExtractError::corrupt("its headers do not parse"))?;
@@ -46,7 +50,7 @@ fn write_message(message: &Message<'_>, limits: &Limits, draft: &mut Draft) {
     for part in message.html_bodies() {
         match &part.body {
             PartType::Html(page) => html::read(page, draft),
-            PartType::Text(text) => draft.paragraph(text),
+            PartType::Text(body) => draft.paragraph(body),
             _ => {}
         }
     }

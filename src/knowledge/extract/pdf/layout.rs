@@ -136,14 +136,24 @@ fn as_table(block: &[Line<'_>], columns: &Columns) -> Option<(Vec<Vec<String>>, 
     let (mut rows, mut used) = (Vec::<Vec<String>>::new(), 0);
     for (index, line) in block.iter().enumerate().take_while(|_| columns.len() > 1) {
         let cells: Vec<String> = columns.iter().map(|&column| joined(in_column(line, column))).collect();
-        let step = index.checked_sub(1).map_or(0.0, |above| step(&block[above], line));
-        let wraps = step < PARAGRAPH_STEP
-            && (cells[0].is_empty()
-                || (table::filled(&cells) < columns.len() && cells[0].starts_with(char::is_lowercase)));
+        let (above, below) = (
+            index.checked_sub(1).map(|above| step(&block[above], line)),
+            block.get(index + 1).map(|below| step(line, below)),
+        );
+        let above = above.unwrap_or(0.0);
+        let is_partial =
+            cells[0].is_empty() || (table::filled(&cells) < columns.len() && cells[0].starts_with(char::is_lowercase));
+        // Where cells are centred, a wrapped one starts above its row's first cell, and is closer to what follows.
+        let opens_row = above >= PARAGRAPH_STEP || below.is_some_and(|below| above > 1.25 * below);
+        let is_body = rows.len() > 1;
         match rows.last_mut() {
-            _ if step > TABLE_END_STEP => break,
-            Some(row) if wraps => row.iter_mut().zip(cells).for_each(|(cell, more)| *cell = format!("{cell} {more}")),
-            _ if table::filled(&cells) < 2 => break,
+            _ if above > TABLE_END_STEP => break,
+            Some(row)
+                if (is_partial && !opens_row) || (is_body && row[0].trim().is_empty() && above < PARAGRAPH_STEP) =>
+            {
+                row.iter_mut().zip(cells).for_each(|(cell, more)| *cell = format!("{cell} {more}"));
+            }
+            _ if table::filled(&cells) < 2 && !cells[0].is_empty() => break,
             _ => rows.push(cells),
         }
         used = index + 1;
