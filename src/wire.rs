@@ -3,6 +3,7 @@
 use std::error::Error;
 use std::net::IpAddr;
 
+use axum::body::Body;
 use axum::extract::{FromRequest, FromRequestParts, Path, Query, Request};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
@@ -33,6 +34,10 @@ impl From<BodyError> for ApiError {
     }
 }
 
+pub async fn read_body(body: Body) -> Result<Bytes, ApiError> {
+    Ok(body.collect().await.map_err(|error| unreadable_body(&error))?.to_bytes())
+}
+
 /// Names the limit if that is why reading a body failed.
 pub fn unreadable_body(error: &(dyn Error + 'static)) -> ApiError {
     let causes = || std::iter::successors(Some(error), |&cause| cause.source());
@@ -51,7 +56,7 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for JsonBody<T> {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
-        let body: Bytes = request.into_body().collect().await.map_err(|error| unreadable_body(&error))?.to_bytes();
+        let body = read_body(request.into_body()).await?;
         let json = body.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&body);
         serde_json::from_slice(json).map(Self).map_err(|error| {
             if !error.is_data() {

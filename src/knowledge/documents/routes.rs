@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
-use axum::extract::multipart::MultipartRejection;
-use axum::extract::{Multipart, State};
+use axum::body::Body;
+use axum::extract::{FromRequest, Multipart, Request, State};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::Deserialize;
@@ -38,17 +38,14 @@ async fn upload(
     permit: Permit<can::WriteDocuments>,
     ingest: Permit<can::Ingest>,
     Params(options): Params<UploadOptions>,
-    form: Result<Multipart, MultipartRejection>,
+    request: Request,
 ) -> Result<Json<Document>, ApiError> {
     let wait = match options.wait.map(|wait| wait.to_lowercase()).as_deref() {
         Some("true" | "1" | "") => true,
         Some("false" | "0") | None => false,
         Some(_) => return Err(ApiError::invalid("wait must be true or false")),
     };
-    let form = form.map_err(|_| {
-        ApiError::invalid("the body must be multipart/form-data, with the document in a field named `file`")
-    })?;
-    let mut document = knowledge.upload(&permit, &ingest, read_form(form).await?).await?;
+    let mut document = knowledge.upload(&permit, &ingest, read_form(request).await?).await?;
     if wait {
         document = knowledge.settled(&permit, document.id, Status::Ready).await?;
     }
@@ -62,7 +59,13 @@ async fn upload(
     Ok(Json(document))
 }
 
-async fn read_form(mut form: Multipart) -> Result<Upload, ApiError> {
+async fn read_form(request: Request) -> Result<Upload, ApiError> {
+    // Whole, because the parser calls a body incomplete if it arrives between two of its reads.
+    let (head, body) = request.into_parts();
+    let whole = Request::from_parts(head, Body::from(wire::read_body(body).await?));
+    let not_a_form =
+        |_| ApiError::invalid("the body must be multipart/form-data, with the document in a field named `file`");
+    let mut form = Multipart::from_request(whole, &()).await.map_err(not_a_form)?;
     let (mut upload, mut has_file) = (Upload::default(), false);
     while let Some(field) = form.next_field().await.map_err(|error| wire::unreadable_body(&error))? {
         let (name, file_name) =
