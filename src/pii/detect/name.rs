@@ -4,6 +4,8 @@
 //! words could be part of one. Evidence is a given name, a title or an introduction before it, or two words in
 //! a row that no dictionary has. Places, streets and organisations are passed over.
 
+use std::ops::Range;
+
 use super::Taken;
 use crate::pii::text::flags::*;
 use crate::pii::text::{Text, Word};
@@ -37,6 +39,14 @@ struct Reader<'a> {
     has_no_capitals: bool,
 }
 
+/// The words of a name after its first.
+struct Rest {
+    end: usize,
+    /// One that no dictionary has.
+    has_rare: bool,
+    has_listed: bool,
+}
+
 impl Reader<'_> {
     /// Returns where the run ends.
     fn read_run(&self, first: usize, spans: &mut Vec<Span>) -> usize {
@@ -68,7 +78,7 @@ impl Reader<'_> {
             {
                 at += words;
             } else if word.is_capitalised()
-                && let Some(name_end) = self.name_from(at, first, end)
+                && let Some(name_end) = self.name_from(at, &(first..end))
             {
                 // "Miller, John"
                 let surname = text.before(at);
@@ -116,71 +126,76 @@ impl Reader<'_> {
     }
 
     /// Where the name that starts at this word ends, if one does.
-    fn name_from(&self, at: usize, run_start: usize, run_end: usize) -> Option<usize> {
+    fn name_from(&self, at: usize, run: &Range<usize>) -> Option<usize> {
         let (text, word) = (self.text, self.text.word(at));
         let starts_with_initial = self.is_initial(at) && text.follows(at + 1, &[".", ". ", "'"]) && text.gap(at) != ".";
-        if !(starts_with_initial || self.could_be_part(at))
-            || (word.is(TITLE | INTRODUCTION) && (word.is(COMMON) || !word.is(GIVEN)))
-            || word.is(ARTICLE | PARTICLE) && !starts_with_initial
-        {
+        let only_leads_in = word.is(TITLE | INTRODUCTION) && (word.is(COMMON) || !word.is(GIVEN));
+        let could_start = starts_with_initial || (self.could_be_part(at) && !word.is(ARTICLE | PARTICLE));
+        if only_leads_in || !could_start {
             return None;
         }
-        let (mut end, mut parts, mut rare, mut listed) = (at + 1, 0, 0, 0);
-        for next in at + 1..run_end {
-            let later = text.word(next);
-            if later.is(ORGANISATION | STREET_LAST)
-                && later.is_capitalised()
-                && !(later.is(FAMILY) && word.is(GIVEN) && next == at + 1)
-            {
-                return None;
-            } else if later.is(PARTICLE) || self.is_initial(next) || !later.is_capitalised() {
-                continue;
-            }
-            // After "de", only a surname goes on: "Ana de Souza", but not "Ana do Financeiro".
-            let is_after_particle = text.before(next).is(PARTICLE) && text.before(next).is_lower();
-            if !self.could_be_part(next) || (is_after_particle && !later.is(LISTED) && later.is(COMMON | PLACE)) {
-                break;
-            }
-            (end, parts, rare, listed) =
-                (next + 1, parts + 1, rare + usize::from(!later.is(COMMON)), listed + usize::from(later.is(LISTED)));
-        }
-        if text.word(end).is(ORGANISATION)
-            && text.word(end).is_capitalised()
-            && text.follows(end, &[", ", " & "])
-            && text.word(end).bytes() <= 4
-        {
-            return None;
-        }
-        let has_middle_initial = end > at + 2 && self.is_initial(at + 1);
+        let rest = self.rest_of_name(at, run.end)?;
         let is_rare = !word.is(COMMON);
         let is_name = if starts_with_initial {
-            rare > 0 && (listed > 0 || !text.starts_sentence(at))
+            rest.has_rare && (rest.has_listed || !text.starts_sentence(at))
         } else if self.is_after_title(at) || (self.is_introduced(at) && (is_rare || word.is(GIVEN))) {
             true
         } else if !word.has_lower() {
             // In capitals every acronym looks like a name, so it takes two listed words.
-            word.is(GIVEN) && listed > 0 && (is_rare || rare > 0)
-        } else if parts > 0 && word.is(GIVEN) {
-            is_rare
-                || has_middle_initial
-                || (rare > 0 && listed > 0)
-                || (listed > 0
-                    && (!text.starts_sentence(at) || (text.word(end).is_lower() && text.follows(end, &[" "])))
-                    && !self.is_after_article(at)
-                    && at == run_start
-                    && end == run_end)
-        } else if parts > 0 {
-            is_rare
-                && (has_middle_initial
-                    || (rare > 0
-                        && !self.is_after_article(at)
-                        && !self.is_after_locative(at)
-                        && !text.before(end).is(PLACE)
-                        || text.before(end).is(FAMILY) && rare > 0))
+            word.is(GIVEN) && rest.has_listed && (is_rare || rest.has_rare)
+        } else if rest.end > at + 1 {
+            self.is_full_name(at, &rest, run)
         } else {
-            self.is_name_alone(at, run_end - run_start == 1)
+            self.is_name_alone(at, run.len() == 1)
         };
-        is_name.then_some(end)
+        is_name.then_some(rest.end)
+    }
+
+    /// `None` if the words turn out to name a firm or a street.
+    fn rest_of_name(&self, at: usize, run_end: usize) -> Option<Rest> {
+        let (text, mut rest) = (self.text, Rest { end: at + 1, has_rare: false, has_listed: false });
+        for next in at + 1..run_end {
+            let (word, previous) = (text.word(next), text.before(next));
+            // "Lois Lane"
+            let is_surname = next == at + 1 && word.is(FAMILY) && previous.is(GIVEN);
+            if word.is(ORGANISATION | STREET_LAST) && word.is_capitalised() && !is_surname {
+                return None;
+            }
+            if word.is(PARTICLE) || self.is_initial(next) || !word.is_capitalised() {
+                continue;
+            }
+            // After "de", only a surname goes on: "Ana de Souza", but not "Ana do Financeiro".
+            let leaves_name =
+                previous.is(PARTICLE) && previous.is_lower() && !word.is(LISTED) && word.is(COMMON | PLACE);
+            if leaves_name || !self.could_be_part(next) {
+                break;
+            }
+            rest.end = next + 1;
+            rest.has_rare |= !word.is(COMMON);
+            rest.has_listed |= word.is(LISTED);
+        }
+        // ", Inc"
+        let after = text.word(rest.end);
+        let is_firm = after.is(ORGANISATION)
+            && after.is_capitalised()
+            && after.bytes() <= 4
+            && text.follows(rest.end, &[", ", " & "]);
+        (!is_firm).then_some(rest)
+    }
+
+    /// For two words or more that nothing introduces.
+    fn is_full_name(&self, at: usize, rest: &Rest, run: &Range<usize>) -> bool {
+        let (text, first, last) = (self.text, self.text.word(at), self.text.before(rest.end));
+        let (is_rare, has_middle_initial) = (!first.is(COMMON), rest.end > at + 2 && self.is_initial(at + 1));
+        if first.is(GIVEN) {
+            // "Mark Stone" is two ordinary words, whose capitals mean something only in running text.
+            let is_in_prose =
+                !text.starts_sentence(at) || (text.word(rest.end).is_lower() && text.follows(rest.end, &[" "]));
+            let stands_out = is_in_prose && *run == (at..rest.end) && !self.is_after_article(at);
+            return is_rare || has_middle_initial || (rest.has_listed && (rest.has_rare || stands_out));
+        }
+        let may_be_a_thing = self.is_after_article(at) || self.is_after_locative(at) || last.is(PLACE);
+        is_rare && (has_middle_initial || (rest.has_rare && (last.is(FAMILY) || !may_be_a_thing)))
     }
 
     fn is_name_alone(&self, at: usize, is_whole_run: bool) -> bool {
