@@ -63,7 +63,7 @@ impl Knowledge {
     pub async fn search(&self, permit: &Permit<can::Query>, search: Search<'_>) -> Result<Found, KnowledgeError> {
         let query = both_ends(search.query);
         let words = QueryWords::for_coverage(&query);
-        let Some(weights) = Weights::of(permit.db(), &query, permit.clearance().level).await? else {
+        let Some(weights) = Weights::of(permit.db(), &query, &words, permit.clearance().level).await? else {
             return Ok(Found { passages: Vec::new(), words });
         };
         let vector = match self.embedder.if_at_hand().await {

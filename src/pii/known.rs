@@ -8,7 +8,7 @@ use ahash::AHashMap;
 use super::text::{Normalised, Text, Word, flags};
 use super::{Kind, Span};
 
-const LONGEST_PHRASE: usize = 12;
+pub(super) const LONGEST_PHRASE: usize = 12;
 const SIEVE_BITS: usize = 1 << 14;
 const LONGEST_GAP: usize = 3;
 /// Shorter numbers turn up by chance.

@@ -8,6 +8,7 @@ use regex::{Regex, RegexBuilder};
 use strum::VariantArray;
 use unicode_normalization::UnicodeNormalization;
 
+use super::known::LONGEST_PHRASE;
 use super::policy::Pattern;
 use super::text::{Normalised, Text};
 use super::{Action, Kind, Known, Policy, Span, detect};
@@ -103,7 +104,7 @@ impl Screen {
             spared[..spared.partition_point(|name| name.start <= span.start)]
                 .iter()
                 .rev()
-                .take(12)
+                .take(LONGEST_PHRASE)
                 .any(|name| span.end <= name.end)
         };
         spans.retain(|span| span.kind != Kind::Name || !is_spared(span));

@@ -23,9 +23,10 @@ pub fn lines(mut rows: Vec<Vec<String>>) -> impl Iterator<Item = String> {
     let title = take_title(&mut rows);
     rows.iter_mut().flatten().for_each(|cell| *cell = one_line(cell));
     let header = if has_header(&rows) { rows.remove(0) } else { Vec::new() };
+    // A header repeated on each printed page is no row.
+    rows.retain(|row| *row != header);
     let line = move |row: Vec<String>| {
-        // A header repeated on each printed page is no row.
-        let cells = row.iter().enumerate().filter(|(_, cell)| !cell.is_empty() && row != header);
+        let cells = row.iter().enumerate().filter(|(_, cell)| !cell.is_empty());
         let named = cells.map(|(column, cell)| {
             header
                 .get(column)
@@ -41,12 +42,9 @@ pub fn lines(mut rows: Vec<Vec<String>>) -> impl Iterator<Item = String> {
 fn has_header(rows: &[Vec<String>]) -> bool {
     let is_name = |cell: &String| {
         let is_year = cell.len() == 4 && cell.parse::<u16>().is_ok_and(|year| (1900..2200).contains(&year));
-        cell.is_empty()
-            || is_year
-            || (cell.contains(char::is_alphabetic) && !cell.ends_with(':') && !cell.contains(['@', '$'])
-                || cell.contains("$)"))
-                && cell.len() <= 120
-            || matches!(cell.as_str(), "#" | "%")
+        let is_label = cell.contains(char::is_alphabetic) && !cell.ends_with(':') && !cell.contains(['@', '$']);
+        let names_a_currency = cell.contains("$)");
+        is_year || matches!(cell.as_str(), "" | "#" | "%") || ((is_label || names_a_currency) && cell.len() <= 120)
     };
     matches!(rows, [first, _, ..] if filled(first) >= 2 && first.iter().all(is_name))
 }

@@ -56,7 +56,12 @@ pub struct Weights {
 
 impl Weights {
     /// `None` if there is no chunk at this level or below.
-    pub async fn of(db: &TenantDb, question: &str, level: AccessLevel) -> Result<Option<Self>, StoreError> {
+    pub async fn of(
+        db: &TenantDb,
+        question: &str,
+        whole_words: &QueryWords,
+        level: AccessLevel,
+    ) -> Result<Option<Self>, StoreError> {
         let sql = "SELECT s.term, s.chunks FROM (VALUES {rows}) AS wanted CROSS JOIN term_stats s
         WHERE s.tenant_id = wanted.column1 AND s.term = wanted.column2 AND s.access_level <= wanted.column3";
         let words = QueryWords::for_ranking(question).terms(db.cipher());
@@ -73,7 +78,7 @@ impl Weights {
             let weight = (1.0 + ((all - holding).max(0.0) + 0.5) / (holding + 0.5)).ln();
             idf.extend(terms.into_iter().map(|term| (term, weight)));
         }
-        Ok(Some(Self { idf, words: QueryWords::for_coverage(question).terms(db.cipher()) }))
+        Ok(Some(Self { idf, words: whole_words.terms(db.cipher()) }))
     }
 
     pub fn vector(&self) -> BTreeMap<Term, f32> {
