@@ -12,6 +12,12 @@ pub const REMINDER_EN: &str = include_str!("../prompts/reminder.en.md");
 pub const REMINDER_DRAFT: &str = include_str!("../prompts/reminder_draft.md");
 pub const BILL_CLASS: &str = include_str!("../prompts/bill_class.md");
 pub const EQUIPMENT_TERM: &str = include_str!("../prompts/equipment_term.md");
+pub const CONVERSATION_SUMMARY: &str = include_str!("../prompts/conversation_summary.md");
+pub const CONVERSATION_RECAP: &str = include_str!("../prompts/conversation_recap.md");
+pub const MAIL_INVITATION: &str = include_str!("../prompts/mail_invitation.md");
+pub const MAIL_RESET: &str = include_str!("../prompts/mail_reset.md");
+pub const MAIL_SIGN_UP: &str = include_str!("../prompts/mail_sign_up.md");
+pub const MAIL_EMBEDDINGS: &str = include_str!("../prompts/mail_embeddings.md");
 
 pub fn agent_system() -> String {
     fill(include_str!("../prompts/agent_system.md"), &[("today", &Timestamp::now().date().to_string())])

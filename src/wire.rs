@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::body::Body;
-use axum::extract::{FromRequest, FromRequestParts, Multipart, Path, Query, Request};
+use axum::extract::{DefaultBodyLimit, FromRequest, FromRequestParts, Multipart, Path, Query, Request};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use bytes::Bytes;
@@ -25,15 +25,20 @@ pub struct Origin {
     pub span: Option<SpanLink>,
 }
 
-#[derive(Debug, Clone, Copy, thiserror::Error)]
+#[derive(Debug, Clone, thiserror::Error)]
 pub enum BodyError {
     #[error("the request body is larger than the limit of {0} bytes")]
     TooLarge(u64),
+    #[error("{0}")]
+    SenderRefused(ApiError),
 }
 
 impl From<BodyError> for ApiError {
     fn from(error: BodyError) -> Self {
-        Self::new(StatusCode::PAYLOAD_TOO_LARGE, "request_too_large", error)
+        match error {
+            BodyError::TooLarge(_) => Self::new(StatusCode::PAYLOAD_TOO_LARGE, "request_too_large", error),
+            BodyError::SenderRefused(refusal) => refusal,
+        }
     }
 }
 
@@ -45,7 +50,7 @@ pub async fn read_body(body: Body) -> Result<Bytes, ApiError> {
 pub fn unreadable_body(error: &(dyn Error + 'static)) -> ApiError {
     let causes = || std::iter::successors(Some(error), |&cause| cause.source());
     match causes().find_map(|cause| cause.downcast_ref::<BodyError>()) {
-        Some(&limit) => limit.into(),
+        Some(cause) => cause.clone().into(),
         None => {
             ApiError::invalid(format_args!("the request body could not be read: {}", causes().last().unwrap_or(error)))
         }
@@ -103,7 +108,9 @@ impl Form {
     pub async fn read(request: Request) -> Result<Self, ApiError> {
         // Whole, because the parser calls a body incomplete if it arrives between two of its reads.
         let (head, body) = request.into_parts();
-        let whole = Request::from_parts(head, Body::from(read_body(body).await?));
+        let mut whole = Request::from_parts(head, Body::from(read_body(body).await?));
+        // The front door has applied this route's own limit.
+        DefaultBodyLimit::disable().apply(&mut whole);
         let not_a_form = |_| ApiError::invalid("the body must be multipart/form-data, with a field named `file`");
         let mut form = Multipart::from_request(whole, &()).await.map_err(not_a_form)?;
         let (mut file, mut fields) = (None, Vec::new());

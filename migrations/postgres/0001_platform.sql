@@ -41,19 +41,29 @@ CREATE TABLE roles (
 );
 
 CREATE TABLE users (
-    tenant_id    TEXT COLLATE "C" NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,
-    id           TEXT COLLATE "C" NOT NULL,
-    email_index  BYTEA NOT NULL,
-    sealed_email BYTEA NOT NULL,
-    sealed_name  BYTEA NOT NULL,
-    role         TEXT NOT NULL,
-    permissions  TEXT NOT NULL,
-    access_level BIGINT NOT NULL CHECK (access_level BETWEEN 0 AND 3),
-    status       TEXT NOT NULL CHECK (status IN ('active', 'inactive')),
-    created_at   BIGINT NOT NULL,
+    tenant_id       TEXT COLLATE "C" NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,
+    id              TEXT COLLATE "C" NOT NULL,
+    email_index     BYTEA NOT NULL,
+    -- The same in every tenant, because signing in starts from the address alone.
+    directory_index BYTEA,
+    sealed_email    BYTEA NOT NULL,
+    sealed_name     BYTEA NOT NULL,
+    role            TEXT NOT NULL,
+    permissions     TEXT NOT NULL,
+    access_level    BIGINT NOT NULL CHECK (access_level BETWEEN 0 AND 3),
+    status          TEXT NOT NULL CHECK (status IN ('active', 'inactive')),
+    -- An Argon2id hash, as a PHC string.
+    sealed_password BYTEA,
+    -- The TOTP secret, its last step used and the hashes of the recovery codes, as JSON.
+    sealed_mfa      BYTEA,
+    mfa_enabled     BOOLEAN NOT NULL DEFAULT FALSE,
+    last_login_at   BIGINT,
+    erased_at       BIGINT,
+    created_at      BIGINT NOT NULL,
     PRIMARY KEY (tenant_id, id),
     UNIQUE (tenant_id, email_index)
 );
+CREATE INDEX users_by_address ON users (directory_index);
 
 CREATE TABLE api_keys (
     tenant_id  TEXT COLLATE "C" NOT NULL,
@@ -66,6 +76,8 @@ CREATE TABLE api_keys (
     revoked_at BIGINT,
     -- Patterns, as JSON. Null allows any model.
     models     TEXT,
+    -- The permissions and level that it is cut down to, and whether it acts for named users, as JSON.
+    reach      TEXT NOT NULL,
     PRIMARY KEY (tenant_id, id),
     FOREIGN KEY (tenant_id, user_id) REFERENCES users (tenant_id, id) ON DELETE CASCADE
 );
@@ -105,10 +117,29 @@ CREATE TABLE audit_logs (
     sealed_details BYTEA NOT NULL,
     created_at     BIGINT NOT NULL,
     hash           BYTEA NOT NULL,
+    -- Of the details as first written, once an erasure has taken something out of them.
+    erased_digest  BYTEA,
     PRIMARY KEY (tenant_id, seq, created_at)
 ) PARTITION BY RANGE (created_at);
 CREATE INDEX audit_by_time ON audit_logs (tenant_id, id);
 CREATE INDEX audit_by_entity ON audit_logs (tenant_id, entity_type, entity_id);
+
+-- The documents that a row's actor was shown. The row's hash covers these too.
+CREATE TABLE audit_documents (
+    tenant_id   TEXT COLLATE "C" NOT NULL,
+    seq         BIGINT NOT NULL,
+    document_id TEXT COLLATE "C" NOT NULL,
+    PRIMARY KEY (tenant_id, seq, document_id)
+);
+CREATE INDEX audit_by_document ON audit_documents (tenant_id, document_id, seq);
+
+-- The last row that retention dropped, where the chain now starts. The signature is keyed.
+CREATE TABLE audit_floors (
+    tenant_id TEXT COLLATE "C" PRIMARY KEY,
+    seq       BIGINT NOT NULL,
+    hash      BYTEA NOT NULL,
+    signature BYTEA NOT NULL
+);
 
 CREATE TABLE audit_heads (
     tenant_id TEXT COLLATE "C" PRIMARY KEY,
@@ -116,9 +147,39 @@ CREATE TABLE audit_heads (
     hash      BYTEA NOT NULL
 );
 
+-- A row goes only below the floor or with its tenant. Only its details can change, and only while an erasure runs.
 CREATE FUNCTION refuse_audit_change() RETURNS trigger LANGUAGE plpgsql AS $$
-BEGIN RAISE EXCEPTION 'the audit log is append-only'; END $$;
-CREATE TRIGGER audit_logs_append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON audit_logs
+BEGIN
+    -- A floor that was forged to let rows go must stay, for verifying to find.
+    IF TG_TABLE_NAME = 'audit_floors' AND TG_OP = 'UPDATE' THEN
+        IF NEW.seq > OLD.seq AND NEW.tenant_id = OLD.tenant_id THEN
+            RETURN NEW;
+        END IF;
+    ELSIF TG_OP = 'DELETE' THEN
+        IF NOT EXISTS (SELECT FROM tenants WHERE id = OLD.tenant_id)
+            OR TG_TABLE_NAME <> 'audit_floors' AND EXISTS (SELECT FROM audit_floors WHERE tenant_id = OLD.tenant_id AND seq >= OLD.seq) THEN
+            RETURN OLD;
+        END IF;
+    ELSIF TG_OP = 'UPDATE' AND TG_TABLE_NAME <> 'audit_documents' THEN
+        IF NEW.erased_digest IS NOT NULL
+            AND to_jsonb(NEW) - 'sealed_details' - 'erased_digest' = to_jsonb(OLD) - 'sealed_details' - 'erased_digest'
+            AND EXISTS (SELECT FROM erasures WHERE tenant_id = OLD.tenant_id AND status = 'running') THEN
+            RETURN NEW;
+        END IF;
+    END IF;
+    RAISE EXCEPTION 'the audit log is append-only';
+END $$;
+-- Temporary tables come last, so that none can stand in for those above.
+DO $$ BEGIN EXECUTE format('ALTER FUNCTION refuse_audit_change() SET search_path = %I, pg_temp', current_schema()); END $$;
+CREATE TRIGGER audit_floors_only_rise BEFORE UPDATE OR DELETE ON audit_floors
+FOR EACH ROW EXECUTE FUNCTION refuse_audit_change();
+CREATE TRIGGER audit_logs_append_only BEFORE UPDATE OR DELETE ON audit_logs
+FOR EACH ROW EXECUTE FUNCTION refuse_audit_change();
+CREATE TRIGGER audit_logs_no_truncate BEFORE TRUNCATE ON audit_logs
+FOR EACH STATEMENT EXECUTE FUNCTION refuse_audit_change();
+CREATE TRIGGER audit_documents_append_only BEFORE UPDATE OR DELETE ON audit_documents
+FOR EACH ROW EXECUTE FUNCTION refuse_audit_change();
+CREATE TRIGGER audit_documents_no_truncate BEFORE TRUNCATE ON audit_documents
 FOR EACH STATEMENT EXECUTE FUNCTION refuse_audit_change();
 
 -- Forces row-level security on every table that belongs to tenants and lacks it. The server calls it at each start.
@@ -150,7 +211,7 @@ BEGIN
     IF to_regclass(part) IS NULL THEN
         EXECUTE format('CREATE TABLE %I PARTITION OF audit_logs FOR VALUES FROM (%s) TO (%s)', part,
             extract(epoch FROM first_day)::bigint * 1000000, extract(epoch FROM first_day + interval '1 month')::bigint * 1000000);
-        EXECUTE format('CREATE TRIGGER audit_logs_append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON %I
+        EXECUTE format('CREATE TRIGGER audit_logs_no_truncate BEFORE TRUNCATE ON %I
             FOR EACH STATEMENT EXECUTE FUNCTION refuse_audit_change()', part);
         PERFORM wall_in_tenants();
     END IF;

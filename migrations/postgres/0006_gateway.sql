@@ -18,10 +18,12 @@ CREATE TABLE responses (
     user_id         TEXT COLLATE "C" NOT NULL,
     sealed_input    BYTEA NOT NULL,
     sealed_response BYTEA NOT NULL,
+    -- The highest level of documents that it may quote.
+    access_level    BIGINT NOT NULL,
+    created_at      BIGINT NOT NULL,
     expires_at      BIGINT NOT NULL,
     PRIMARY KEY (tenant_id, id)
 );
-CREATE INDEX responses_by_expiry ON responses (expires_at);
 
 CREATE TABLE idempotent_requests (
     tenant_id     TEXT COLLATE "C" NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,

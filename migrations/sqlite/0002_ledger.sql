@@ -117,6 +117,7 @@ CREATE TABLE usage_days (
     PRIMARY KEY (tenant_id, user_id, day, key_id, provider, model, mode)
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX usage_by_day ON usage_days (tenant_id, day);
+CREATE INDEX usage_by_key ON usage_days (tenant_id, key_id, day);
 
 CREATE TABLE events (
     tenant_id  TEXT NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,

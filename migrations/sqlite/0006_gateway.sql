@@ -18,10 +18,12 @@ CREATE TABLE responses (
     user_id         TEXT NOT NULL,
     sealed_input    BLOB NOT NULL,
     sealed_response BLOB NOT NULL,
+    -- The highest level of documents that it may quote.
+    access_level    INTEGER NOT NULL,
+    created_at      INTEGER NOT NULL,
     expires_at      INTEGER NOT NULL,
     PRIMARY KEY (tenant_id, id)
 ) STRICT;
-CREATE INDEX responses_by_expiry ON responses (expires_at);
 
 CREATE TABLE idempotent_requests (
     tenant_id     TEXT NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,

@@ -2,43 +2,85 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue};
-use axum::routing::get;
-use axum::{Json, Router};
 use parking_lot::Mutex;
+use secrecy::SecretString;
 use serde::Serialize;
 
-use super::rights::Rights;
-use super::{AccessError, Authenticator, BuiltInRoles, Clearance, Permission};
+use super::rights::{Reach, Rights};
+use super::{AccessError, AccessLevel, Authenticator, BuiltInRoles, Clearance, Permission, sessions, users};
 use crate::audit::{Actor, ActorType};
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::{Id, TenantDb, Timestamp};
 use crate::telemetry::SpanLink;
 use crate::tenants::TenantType;
 use crate::wire::{ModelList, Origin};
 
-/// What a key stands for. Cached, and shared by all its requests.
-#[derive(Serialize)]
+/// What a caller presented, by its hash.
+#[derive(Clone)]
+pub(super) enum Credential {
+    Key([u8; 32]),
+    Session([u8; 32]),
+    Outside([u8; 32], SecretString),
+}
+
+impl Credential {
+    pub fn of(token: &[u8], hash: [u8; 32]) -> Self {
+        match token {
+            _ if token.starts_with(sessions::ACCESS_PREFIX.as_bytes()) => Self::Session(hash),
+            _ if token.starts_with(b"ey") && token.contains(&b'.') => {
+                Self::Outside(hash, String::from_utf8_lossy(token).as_ref().into())
+            }
+            _ => Self::Key(hash),
+        }
+    }
+
+    pub fn hash(&self) -> &[u8; 32] {
+        let (Self::Key(hash) | Self::Session(hash) | Self::Outside(hash, _)) = self;
+        hash
+    }
+}
+
+/// What a credential stands for. Cached, and shared by all its requests.
+#[derive(Clone, Serialize)]
 pub(super) struct Identity {
     #[serde(skip)]
     pub db: TenantDb,
     #[serde(skip)]
     pub roles: Arc<BuiltInRoles>,
     #[serde(skip)]
-    pub key_hash: Option<[u8; 32]>,
+    pub credential: Option<Credential>,
+    #[serde(skip)]
+    pub reach: Reach,
+    /// For a front end's key: all that its own user holds.
+    #[serde(skip)]
+    pub grantor: Option<Rights>,
     pub tenant_id: Id,
     pub tenant_type: TenantType,
     #[serde(skip)]
     pub privacy_revision: i64,
     pub user_id: Id,
     pub key_id: Option<Id>,
+    pub session_id: Option<Id>,
     pub expires_at: Option<Timestamp>,
     pub models: Option<ModelList>,
     pub region: Option<String>,
     #[serde(flatten)]
     pub rights: Rights,
+}
+
+impl Identity {
+    pub fn check_expiry(&self) -> Result<(), AccessError> {
+        match self.expires_at.filter(|&expiry| expiry <= Timestamp::now()) {
+            Some(_) if self.key_id.is_some() => Err(AccessError::ExpiredKey),
+            Some(_) => Err(AccessError::ExpiredToken),
+            None => Ok(()),
+        }
+    }
 }
 
 /// An active user of an active tenant, making one request.
@@ -64,6 +106,29 @@ impl Caller {
 
     pub fn user_id(&self) -> Id {
         self.identity.user_id
+    }
+
+    pub fn session_id(&self) -> Option<Id> {
+        self.identity.session_id
+    }
+
+    /// For what only the person themself may do. A key that is cut down, or a front end's, is less than its user.
+    pub fn check_is_whole(&self) -> Result<(), AccessError> {
+        let is_whole =
+            self.identity.reach.is_whole() && self.models().is_none() && self.actor().kind == ActorType::User;
+        if is_whole { Ok(()) } else { Err(AccessError::PartialKey) }
+    }
+
+    /// The highest level of documents that the key itself lets be quoted, whatever its user may read.
+    pub fn level_cap(&self) -> AccessLevel {
+        match &self.identity.reach {
+            Reach { permissions: Some(kept), .. } if !kept.contains(&Permission::Query) => AccessLevel::Public,
+            reach => reach.access_level.unwrap_or(AccessLevel::Confidential),
+        }
+    }
+
+    pub(super) fn key_expiry(&self) -> Option<Timestamp> {
+        self.identity.key_id.and(self.identity.expires_at)
     }
 
     pub fn request_id(&self) -> Id {
@@ -113,12 +178,18 @@ impl Caller {
     }
 
     pub fn actor(&self) -> Actor {
-        let kind = match (self.identity.key_id, self.identity.rights.role.as_str()) {
+        let kind = match (&self.identity.credential, self.identity.rights.role.as_str()) {
             (None, _) => ActorType::System,
             (_, "ai_agent") => ActorType::Agent,
             _ => ActorType::User,
         };
-        Actor { kind, user_id: Some(self.user_id()), key_id: self.identity.key_id, ip: self.origin.ip }
+        Actor {
+            kind,
+            user_id: Some(self.user_id()),
+            key_id: self.identity.key_id,
+            session_id: self.session_id(),
+            ip: self.origin.ip,
+        }
     }
 
     pub(super) fn rights(&self) -> &Rights {
@@ -156,6 +227,20 @@ impl<S: Sync> FromRequestParts<S> for Operator {
     }
 }
 
-pub fn routes() -> Router<Arc<Authenticator>> {
-    Router::new().route("/v1/me", get(|caller: Caller| async { Json(caller.identity) }))
+#[derive(Serialize)]
+struct Me {
+    #[serde(flatten)]
+    identity: Arc<Identity>,
+    email: String,
+    name: String,
+    mfa_enabled: bool,
+}
+
+async fn me(caller: Caller) -> Result<Json<Me>, ApiError> {
+    let users::User { email, name, mfa_enabled, .. } = users::find(caller.db(), caller.user_id()).await?;
+    Ok(Json(Me { identity: caller.identity, email, name, mfa_enabled }))
+}
+
+pub fn routes() -> Routes<Arc<Authenticator>> {
+    Routes::new().get("/v1/me", me, "Who you are and what you may do")
 }

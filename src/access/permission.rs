@@ -71,6 +71,8 @@ permissions! {
     ManagePlugins = "plugin.manage",
     ManageIntegrations = "integration.manage",
     DecideApprovals = "approval.decide",
+    ManagePrivacy = "privacy.manage",
+    DeleteTenant = "tenant.delete",
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, strum::Display, strum::EnumString)]

@@ -115,3 +115,24 @@ impl Rights {
         Ok(())
     }
 }
+
+/// What a key is cut down to. It follows its user down, and never up.
+#[derive(Default, Clone, Serialize, Deserialize)]
+pub struct Reach {
+    pub permissions: Option<BTreeSet<Permission>>,
+    pub access_level: Option<AccessLevel>,
+    /// A front end's key, which names a user in each request.
+    pub acts_for_users: bool,
+}
+
+impl Reach {
+    pub fn narrow(&self, mut rights: Rights) -> Rights {
+        rights.permissions.retain(|held| self.permissions.as_ref().is_none_or(|kept| kept.contains(held)));
+        rights.clearance.level = rights.clearance.level.min(self.access_level.unwrap_or(AccessLevel::Confidential));
+        rights
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.permissions.is_none() && self.access_level.is_none() && !self.acts_for_users
+    }
+}

@@ -3,10 +3,9 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
-use axum::routing::get;
-use axum::{Json, Router};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +13,7 @@ use super::rights::Rights;
 use super::{AccessError, AccessLevel, Authenticator, Clearance, Permission, Permit, can};
 use crate::audit::Event;
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::{self, Id, List, Row, StoreError, Timestamp};
 use crate::wire::{JsonBody, Label, PathId};
 
@@ -40,7 +40,7 @@ impl BuiltInRoles {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub struct Role {
     /// A built-in role's id is its name.
     id: String,
@@ -81,8 +81,13 @@ struct NewRole {
     categories: Option<BTreeSet<Label>>,
 }
 
-pub fn routes() -> Router<Arc<Authenticator>> {
-    Router::new().route("/v1/roles", get(list).post(create)).route("/v1/roles/{id}", get(read).delete(delete))
+pub fn routes() -> Routes<Arc<Authenticator>> {
+    Routes::new()
+        .get("/v1/roles", list, "List roles")
+        .post("/v1/roles", create, "Add a role")
+        .get("/v1/roles/{id}", read, "Read a role")
+        .patch("/v1/roles/{id}", update, "Change a role")
+        .delete("/v1/roles/{id}", delete, "Delete a role")
 }
 
 async fn create(permit: Permit<can::ManageUsers>, JsonBody(new): JsonBody<NewRole>) -> Result<Json<Role>, ApiError> {
@@ -136,6 +141,50 @@ async fn read(
         .optional()
         .await?;
     Ok(Json(Role::read(&row.ok_or(AccessError::NoSuch("role"))?)?))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RoleChange {
+    permissions: Option<BTreeSet<Permission>>,
+    #[serde(default, deserialize_with = "crate::wire::present")]
+    categories: Option<Option<BTreeSet<Label>>>,
+}
+
+async fn update(
+    State(authenticator): State<Arc<Authenticator>>,
+    permit: Permit<can::ManageUsers>,
+    PathId(id): PathId,
+    JsonBody(change): JsonBody<RoleChange>,
+) -> Result<Json<Role>, ApiError> {
+    let mut tx = permit.db().begin().await?;
+    tx.lock_tenant().await?;
+    let row = tx.query("SELECT * FROM roles WHERE tenant_id = $1 AND id = $2").bind(id).optional().await?;
+    let before = Role::read(&row.ok_or(AccessError::NoSuch("role of this tenant's own"))?)?;
+    let after = Role {
+        permissions: change.permissions.unwrap_or_else(|| before.permissions.clone()),
+        categories: change.categories.unwrap_or_else(|| before.categories.clone()),
+        ..before.clone()
+    };
+    before.check_within(&permit)?;
+    after.check_within(&permit)?;
+    // It changes each of its holders.
+    let holders = tx.query("SELECT DISTINCT access_level, permissions FROM users WHERE tenant_id = $1 AND role = $2");
+    for holder in holders.bind(after.name.as_str()).all().await? {
+        permit
+            .rights()
+            .cover(&after.rights(holder.get("access_level")?, &holder.get::<store::Json<_>>("permissions")?.0))?;
+    }
+    let query =
+        tx.query("UPDATE roles SET permissions = $3, categories = $4 WHERE tenant_id = $1 AND id = $2").bind(id);
+    query.bind(store::Json(&after.permissions)).bind(store::Json(&after.categories)).execute().await?;
+    Event::new(permit.actor(), "role.update", "role", id)
+        .with("before", before)
+        .with("after", &after)
+        .commit_with(tx)
+        .await?;
+    authenticator.forget_identities();
+    Ok(Json(after))
 }
 
 async fn delete(

@@ -1,44 +1,42 @@
 //! A tenant's people.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
-use axum::extract::State;
-use axum::routing::get;
-use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 
 use super::rights::Rights;
 use super::roles::{BuiltInRoles, Role};
-use super::{AccessError, AccessLevel, Authenticator, Permission, Permit, can};
-use crate::audit::Event;
-use crate::error::ApiError;
-use crate::pii::Kind;
-use crate::store::{self, Id, List, Page, Query, Row, StoreError, TenantDb, TenantTx, Timestamp, text_column};
-use crate::tenants::{self, TenantType};
-use crate::wire::{JsonBody, Label, PathId};
+use super::{AccessError, AccessLevel, Caller, Permission, Permit, can, sessions};
+use crate::pii::{ERASED, Kind};
+use crate::store::{self, Id, Query, Row, StoreError, TenantDb, TenantTx, Timestamp, text_column};
+use crate::tenants;
+use crate::wire::Label;
 
-const BY_ID: &str = "SELECT * FROM users WHERE tenant_id = $1 AND id = $2";
+pub const BY_ID: &str = "SELECT * FROM users WHERE tenant_id = $1 AND id = $2";
 const ACTIVE_OWNER: &str =
     "SELECT * FROM users WHERE tenant_id = $1 AND role = 'owner' AND status = 'active' ORDER BY id LIMIT 1";
 
 #[derive(Serialize)]
 pub struct User {
     pub id: Id,
-    email: String,
-    name: String,
+    pub email: String,
+    pub name: String,
     #[serde(flatten)]
     pub grant: Grant,
-    created_at: Timestamp,
+    pub has_password: bool,
+    pub mfa_enabled: bool,
+    pub last_login_at: Option<Timestamp>,
+    pub erased_at: Option<Timestamp>,
+    pub created_at: Timestamp,
 }
 
 /// The part of a user that decides what they may do. It holds nothing personal, so it can be audited whole.
-#[derive(Clone, Serialize)]
+#[derive(Clone, PartialEq, Serialize)]
 pub struct Grant {
-    role: String,
+    pub role: String,
     /// Beyond those of the role.
-    permissions: BTreeSet<Permission>,
-    access_level: AccessLevel,
+    pub permissions: BTreeSet<Permission>,
+    pub access_level: AccessLevel,
     pub status: UserStatus,
 }
 
@@ -51,13 +49,19 @@ pub enum UserStatus {
 }
 text_column!(UserStatus);
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(try_from = "Label")]
 pub struct Email(String);
 
 impl Email {
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+}
+
+impl From<Email> for String {
+    fn from(email: Email) -> Self {
+        email.0
     }
 }
 
@@ -77,12 +81,20 @@ impl TryFrom<Label> for Email {
 }
 
 impl Grant {
-    pub async fn rights(&self, db: &TenantDb, roles: &BuiltInRoles) -> Result<Rights, AccessError> {
+    pub(super) async fn rights(&self, db: &TenantDb, roles: &BuiltInRoles) -> Result<Rights, AccessError> {
         self.resolve(roles, db.query(Role::BY_NAME)).await
     }
 
-    async fn check_within(&self, permit: &Permit<can::ManageUsers>, tx: &mut TenantTx) -> Result<(), AccessError> {
-        permit.rights().cover(&self.resolve(&permit.identity.roles, tx.query(Role::BY_NAME)).await?)
+    pub(super) async fn rights_in(&self, tx: &mut TenantTx, roles: &BuiltInRoles) -> Result<Rights, AccessError> {
+        self.resolve(roles, tx.query(Role::BY_NAME)).await
+    }
+
+    pub(super) async fn check_within(
+        &self,
+        permit: &Permit<can::ManageUsers>,
+        tx: &mut TenantTx,
+    ) -> Result<(), AccessError> {
+        permit.rights().cover(&self.rights_in(tx, &permit.identity.roles).await?)
     }
 
     async fn resolve(&self, roles: &BuiltInRoles, role_by_name: Query<'_>) -> Result<Rights, AccessError> {
@@ -98,7 +110,7 @@ impl Grant {
 }
 
 impl User {
-    fn read(db: &TenantDb, row: &Row) -> Result<Self, StoreError> {
+    pub fn read(db: &TenantDb, row: &Row) -> Result<Self, StoreError> {
         let id = row.get("id")?;
         let grant = Grant {
             role: row.get("role")?,
@@ -107,15 +119,35 @@ impl User {
             status: row.get("status")?,
         };
         let (email, name) = (db.open(row, "sealed_email", id)?, db.open(row, "sealed_name", id)?);
-        Ok(Self { id, email, name, grant, created_at: row.get("created_at")? })
+        Ok(Self {
+            id,
+            email,
+            name,
+            grant,
+            has_password: row.optional::<Vec<u8>>("sealed_password")?.is_some(),
+            mfa_enabled: row.get("mfa_enabled")?,
+            last_login_at: row.optional("last_login_at")?,
+            erased_at: row.optional("erased_at")?,
+            created_at: row.get("created_at")?,
+        })
     }
 
-    fn new(email: Email, name: Option<Label>, grant: Grant) -> Self {
+    pub(super) fn new(email: Email, name: Option<Label>, grant: Grant) -> Self {
         let name = name.map(String::from).unwrap_or_default();
-        Self { id: Id::new(), email: email.0, name, grant, created_at: Timestamp::now() }
+        Self {
+            id: Id::new(),
+            email: email.0,
+            name,
+            grant,
+            has_password: false,
+            mfa_enabled: false,
+            last_login_at: None,
+            erased_at: None,
+            created_at: Timestamp::now(),
+        }
     }
 
-    async fn save(&self, tx: &mut TenantTx) -> Result<(), AccessError> {
+    pub(super) async fn save(&self, tx: &mut TenantTx) -> Result<(), AccessError> {
         let sql = "INSERT INTO users
                 (tenant_id, id, email_index, sealed_email, sealed_name, role, permissions, access_level, status, created_at)
             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
@@ -126,7 +158,7 @@ impl User {
         let query = tx
             .query(sql)
             .bind(self.id)
-            .bind(db.cipher().digest("email", self.email.to_lowercase().as_bytes()))
+            .bind(email_index(&db, &self.email))
             .bind(db.seal("sealed_email", self.id, &self.email)?)
             .bind(db.seal("sealed_name", self.id, &self.name)?)
             .bind(self.grant.role.as_str())
@@ -156,9 +188,31 @@ pub async fn find(db: &TenantDb, id: Id) -> Result<User, AccessError> {
     Ok(User::read(db, &db.query(BY_ID).bind(id).optional().await?.ok_or(AccessError::NoSuch("user"))?)?)
 }
 
+/// By their id or their e-mail address.
+pub(super) async fn by_name(db: &TenantDb, name: &str) -> Result<Option<User>, StoreError> {
+    let query = db.query("SELECT * FROM users WHERE tenant_id = $1 AND (id = $2 OR email_index = $3)");
+    query
+        .bind(Id::from_client(name))
+        .bind(email_index(db, name))
+        .optional()
+        .await?
+        .map(|row| User::read(db, &row))
+        .transpose()
+}
+
+pub(super) fn email_index(db: &TenantDb, email: &str) -> [u8; 32] {
+    db.cipher().digest("email", email.to_lowercase().as_bytes())
+}
+
+/// Nobody could grant the top level again if no owner kept it.
+pub async fn has_an_owner(tx: &mut TenantTx) -> Result<bool, StoreError> {
+    let sql = "SELECT id FROM users WHERE tenant_id = $1 AND role = 'owner' AND status = 'active' AND access_level = $2 LIMIT 1";
+    Ok(tx.query(sql).bind(AccessLevel::Confidential).optional().await?.is_some())
+}
+
 pub async fn personal_values(db: &TenantDb) -> Result<Vec<(Kind, String)>, StoreError> {
     let mut values = Vec::new();
-    for row in db.query("SELECT * FROM users WHERE tenant_id = $1").all().await? {
+    for row in db.query("SELECT * FROM users WHERE tenant_id = $1 AND erased_at IS NULL").all().await? {
         let User { name, email, .. } = User::read(db, &row)?;
         values.extend([(Kind::Name, name), (Kind::Email, email)]);
     }
@@ -166,7 +220,7 @@ pub async fn personal_values(db: &TenantDb) -> Result<Vec<(Kind, String)>, Store
 }
 
 pub async fn first_owner(db: &TenantDb) -> Result<User, AccessError> {
-    Ok(User::read(db, &db.query(ACTIVE_OWNER).one().await?)?)
+    Ok(User::read(db, &db.query(ACTIVE_OWNER).optional().await?.ok_or(AccessError::NoSuch("active owner"))?)?)
 }
 
 /// A user who holds nothing that the caller does not.
@@ -177,94 +231,50 @@ pub async fn manageable(permit: &Permit<can::ManageUsers>, tx: &mut TenantTx, id
     Ok(user)
 }
 
-pub fn routes() -> Router<Arc<Authenticator>> {
-    Router::new().route("/v1/users", get(list).post(create)).route("/v1/users/{id}", get(read).patch(update))
+/// One who is also still there to be changed.
+pub async fn changeable(permit: &Permit<can::ManageUsers>, tx: &mut TenantTx, id: Id) -> Result<User, AccessError> {
+    let user = manageable(permit, tx, id).await?;
+    if user.erased_at.is_some() { Err(AccessError::Conflict("the user has been erased")) } else { Ok(user) }
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct NewUser {
-    email: Email,
-    name: Option<Label>,
-    role: Label,
-    access_level: Option<AccessLevel>,
-    #[serde(default)]
-    permissions: BTreeSet<Permission>,
-}
-
-async fn create(
-    State(authenticator): State<Arc<Authenticator>>,
-    permit: Permit<can::ManageUsers>,
-    JsonBody(new): JsonBody<NewUser>,
-) -> Result<Json<User>, ApiError> {
-    if permit.tenant_type() == TenantType::Consumer {
-        return Err(AccessError::Conflict("a consumer tenant has exactly one user").into());
+/// Whether the caller may export or erase this user. That shows what the user could read, so it needs their clearance.
+/// For someone who manages users, it needs all that they hold.
+pub async fn check_may_handle(caller: &Caller, user: &User) -> Result<(), AccessError> {
+    if user.id == caller.user_id() {
+        return caller.check_is_whole();
     }
-    let access_level = new.access_level.unwrap_or(permit.clearance().default_level());
-    let grant = Grant { role: new.role.into(), permissions: new.permissions, access_level, status: UserStatus::Active };
-    let user = User::new(new.email, new.name, grant);
-
-    let mut tx = permit.db().begin().await?;
-    tx.lock_tenant().await?;
-    user.grant.check_within(&permit, &mut tx).await?;
-    user.save(&mut tx).await?;
-    Event::new(permit.actor(), "user.create", "user", user.id).with("after", &user.grant).commit_with(tx).await?;
-    authenticator.forget_identities();
-    Ok(Json(user))
-}
-
-async fn list(permit: Permit<can::ManageUsers>, page: Page) -> Result<Json<List<User>>, ApiError> {
-    let rows = permit.db().query("SELECT * FROM users WHERE tenant_id = $1").page("id", page).await?;
-    Ok(Json(rows.try_map(|row| User::read(permit.db(), row))?))
-}
-
-async fn read(permit: Permit<can::ManageUsers>, PathId(id): PathId) -> Result<Json<User>, ApiError> {
-    Ok(Json(find(permit.db(), id).await?))
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct UserChange {
-    email: Option<Email>,
-    name: Option<Label>,
-    role: Option<Label>,
-    access_level: Option<AccessLevel>,
-    permissions: Option<BTreeSet<Permission>>,
-    status: Option<UserStatus>,
-}
-
-async fn update(
-    State(authenticator): State<Arc<Authenticator>>,
-    permit: Permit<can::ManageUsers>,
-    PathId(id): PathId,
-    JsonBody(change): JsonBody<UserChange>,
-) -> Result<Json<User>, ApiError> {
-    let mut tx = permit.db().begin().await?;
-    tx.lock_tenant().await?;
-    let old = manageable(&permit, &mut tx, id).await?;
-    let before = old.grant.clone();
-    let personal_fields: Vec<_> = [change.email.is_some().then_some("email"), change.name.is_some().then_some("name")]
-        .into_iter()
-        .flatten()
-        .collect();
-    let grant = Grant {
-        role: change.role.map_or(old.grant.role, String::from),
-        permissions: change.permissions.unwrap_or(old.grant.permissions),
-        access_level: change.access_level.unwrap_or(old.grant.access_level),
-        status: change.status.unwrap_or(old.grant.status),
-    };
-    let (email, name) = (change.email.map_or(old.email, |email| email.0), change.name.map_or(old.name, String::from));
-    let user = User { email, name, grant, ..old };
-    user.grant.check_within(&permit, &mut tx).await?;
-    user.save(&mut tx).await?;
-
-    // Nobody could grant the top level again if no owner kept it.
-    let sql = "SELECT id FROM users WHERE tenant_id = $1 AND role = 'owner' AND status = 'active' AND access_level = $2 LIMIT 1";
-    if tx.query(sql).bind(AccessLevel::Confidential).optional().await?.is_none() {
-        return Err(AccessError::Conflict("a tenant must keep one active owner at the confidential level").into());
+    caller.permit::<can::ManagePrivacy>()?;
+    let mut rights = user.grant.rights(caller.db(), &caller.identity.roles).await?;
+    if !rights.permissions.contains(&Permission::ManageUsers) {
+        rights.permissions.clear();
     }
-    let event = Event::new(permit.actor(), "user.update", "user", id).with("before", before).with("after", &user.grant);
-    event.with("personal_fields_changed", personal_fields).commit_with(tx).await?;
-    authenticator.forget_identities();
-    Ok(Json(user))
+    caller.rights().cover(&rights)
+}
+
+/// Leaves an inactive user with nothing personal and no way in. Their id stays, as the pseudonym in usage and audit.
+pub async fn anonymise(tx: &mut TenantTx, mut user: User) -> Result<(), AccessError> {
+    (user.email, user.name) = (format!("{}@erased.invalid", user.id), ERASED.into());
+    user.grant =
+        Grant { role: "viewer".into(), permissions: BTreeSet::new(), status: UserStatus::Inactive, ..user.grant };
+    user.save(tx).await?;
+    let statements = [
+        "UPDATE users SET sealed_password = NULL, directory_index = NULL, sealed_mfa = NULL, mfa_enabled = FALSE,
+            last_login_at = NULL, erased_at = $3 WHERE tenant_id = $1 AND id = $2",
+        "UPDATE api_keys SET name = NULL, revoked_at = COALESCE(revoked_at, $3) WHERE tenant_id = $1 AND user_id = $2",
+    ];
+    for sql in statements {
+        tx.query(sql).bind(user.id).bind(Timestamp::now()).execute().await?;
+    }
+    Ok(sessions::end_all(tx, user.id, None).await?)
+}
+
+/// Every way in that came by the old address ends, since nobody has shown that they hold the new one.
+pub async fn move_to_address(tx: &mut TenantTx, id: Id, email: String) -> Result<(), AccessError> {
+    let row = tx.query(BY_ID).bind(id).one().await?;
+    User { email, ..User::read(tx.db(), &row)? }.save(tx).await?;
+    let forget = "UPDATE users SET sealed_password = NULL, directory_index = NULL WHERE tenant_id = $1 AND id = $2";
+    for sql in [forget, "DELETE FROM outside_identities WHERE tenant_id = $1 AND user_id = $2"] {
+        tx.query(sql).bind(id).execute().await?;
+    }
+    Ok(sessions::end_all(tx, id, None).await?)
 }

@@ -1,34 +1,38 @@
-//! Each row's hash covers the row and the hash before it. The hash is keyed, so access
-//! to the database alone is not enough to forge a chain.
+//! Each row's hash covers the row and the hash before it. The hash is keyed, so access to the database alone is not
+//! enough to forge a chain. It covers the details by their digest, which an erasure leaves behind.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::Serialize;
+use super::{ActorType, SealedEvent};
+use crate::store::{Cipher, Id, Row, StoreError, Timestamp, Tx, args};
 
-use super::{ActorType, DETAILS, SealedEvent};
-use crate::store::{Cipher, Id, StoreError, TenantDb, Timestamp, Tx, args};
-
-#[derive(Default, PartialEq)]
-struct Head {
-    seq: i64,
-    hash: Vec<u8>,
+#[derive(Default, Clone, PartialEq)]
+pub(super) struct Head {
+    pub seq: i64,
+    pub hash: Vec<u8>,
 }
 
-struct Link<'a> {
-    id: Id,
-    actor_type: ActorType,
-    user_id: Option<Id>,
-    action: &'a str,
-    entity_type: &'a str,
-    entity_id: Id,
-    details: &'a [u8],
-    created_at: Timestamp,
+pub(super) struct Link<'a> {
+    pub id: Id,
+    pub actor_type: ActorType,
+    pub user_id: Option<Id>,
+    pub action: &'a str,
+    pub entity_type: &'a str,
+    pub entity_id: Id,
+    pub digest: &'a [u8],
+    pub documents: &'a BTreeSet<Id>,
+    pub created_at: Timestamp,
 }
 
 impl Head {
-    fn advance(&mut self, cipher: &Cipher, link: &Link<'_>) {
+    pub fn read(row: &Row) -> Result<Self, StoreError> {
+        Ok(Self { seq: row.get("seq")?, hash: row.get("hash")? })
+    }
+
+    pub fn advance(&mut self, cipher: &Cipher, link: &Link<'_>) {
         self.seq += 1;
-        let parts: [&[u8]; 10] = [
+        let documents = Vec::from_iter(link.documents.iter().flat_map(|id| id.uuid().into_bytes()));
+        let parts: [&[u8]; 11] = [
             &self.hash,
             &self.seq.to_le_bytes(),
             &link.id.uuid().into_bytes(),
@@ -37,10 +41,16 @@ impl Head {
             link.action.as_bytes(),
             link.entity_type.as_bytes(),
             &link.entity_id.uuid().into_bytes(),
-            link.details,
+            link.digest,
+            &documents,
             &link.created_at.micros().to_le_bytes(),
         ];
         self.hash = cipher.digest_parts("audit chain", &parts).into();
+    }
+
+    /// Shows that it was retention that made the chain start here.
+    pub fn floor_signature(&self, cipher: &Cipher) -> [u8; 32] {
+        cipher.digest_parts("audit floor", &[&self.seq.to_le_bytes(), &self.hash])
     }
 }
 
@@ -57,22 +67,21 @@ pub async fn append_all(tx: &mut Tx, events: &[&SealedEvent]) -> Result<(), Stor
     let tenants: BTreeSet<Id> = events.iter().map(|event| event.db.tenant()).collect();
     let mut heads = BTreeMap::<Id, Head>::new();
     for row in tx.query(LOCK_HEADS).bulk(tenants.into_iter().map(|id| args![id, 0_i64, Vec::new()]).collect()).await? {
-        heads.insert(row.get("tenant_id")?, Head { seq: row.get("seq")?, hash: row.get("hash")? });
+        heads.insert(row.get("tenant_id")?, Head::read(&row)?);
     }
 
     let created_at = Timestamp::now();
-    let mut rows = Vec::with_capacity(events.len());
-    for &&SealedEvent { ref db, actor_type, user_id, ref action, entity_type, entity_id, ref details } in events {
-        let action: &str = action;
-        let (head, id) = (heads.entry(db.tenant()).or_default(), Id::new());
-        head.advance(
-            db.cipher(),
-            &Link { id, actor_type, user_id, action, entity_type, entity_id, details, created_at },
-        );
-        let (details, hash) = (details.clone(), head.hash.clone());
+    let (mut rows, mut shown) = (Vec::with_capacity(events.len()), Vec::new());
+    for &event in events {
+        let SealedEvent { actor_type, user_id, entity_type, entity_id, ref digest, ref documents, .. } = *event;
+        let (tenant, action, id) = (event.db.tenant(), &*event.action, Id::new());
+        let head = heads.entry(tenant).or_default();
+        let link = Link { id, actor_type, user_id, action, entity_type, entity_id, digest, documents, created_at };
+        head.advance(event.db.cipher(), &link);
+        let (seq, details, hash) = (head.seq, event.details.clone(), head.hash.clone());
         rows.push(args![
-            db.tenant(),
-            head.seq,
+            tenant,
+            seq,
             id,
             actor_type,
             user_id,
@@ -83,55 +92,10 @@ pub async fn append_all(tx: &mut Tx, events: &[&SealedEvent]) -> Result<(), Stor
             created_at,
             hash
         ]);
+        shown.extend(documents.iter().map(|&document| args![tenant, seq, document]));
     }
     tx.query(INSERT).bulk(rows).await?;
+    tx.query("INSERT INTO audit_documents (tenant_id, seq, document_id) VALUES {rows}").bulk(shown).await?;
     tx.query(MOVE_HEADS).bulk(heads.into_iter().map(|(id, head)| args![id, head.seq, head.hash]).collect()).await?;
     Ok(())
-}
-
-#[derive(Serialize)]
-pub struct Verdict {
-    ok: bool,
-    rows_checked: i64,
-    /// The first position at which the trail is not what was written.
-    broken_at_seq: Option<i64>,
-}
-
-pub async fn verify(db: &TenantDb) -> Result<Verdict, StoreError> {
-    const NEXT_ROWS: &str = "SELECT * FROM audit_logs WHERE tenant_id = $1 AND seq > $2 ORDER BY seq LIMIT 500";
-
-    let recorded = match db.query("SELECT seq, hash FROM audit_heads WHERE tenant_id = $1").optional().await? {
-        Some(row) => Head { seq: row.get("seq")?, hash: row.get("hash")? },
-        None => Head::default(),
-    };
-    let broken = |seq: i64| Ok(Verdict { ok: false, rows_checked: seq - 1, broken_at_seq: Some(seq) });
-    let mut head = Head::default();
-    // Stops at the head read above, since rows keep arriving.
-    while head.seq < recorded.seq {
-        let rows = db.query(NEXT_ROWS).bind(head.seq).all().await?;
-        if rows.is_empty() {
-            return broken(head.seq + 1);
-        }
-        for row in rows.iter().take(usize::try_from(recorded.seq - head.seq).unwrap_or(usize::MAX)) {
-            let link = Link {
-                id: row.get("id")?,
-                actor_type: row.get("actor_type")?,
-                user_id: row.optional("user_id")?,
-                action: &row.get::<String>("action")?,
-                entity_type: &row.get::<String>("entity_type")?,
-                entity_id: row.get("entity_id")?,
-                details: &row.get::<Vec<u8>>(DETAILS)?,
-                created_at: row.get("created_at")?,
-            };
-            head.advance(db.cipher(), &link);
-            if head != (Head { seq: row.get("seq")?, hash: row.get("hash")? }) {
-                return broken(head.seq);
-            }
-        }
-    }
-    // Every tenant's trail opens with its creation, so an empty one has been emptied.
-    if head != recorded || head.seq == 0 {
-        return broken(head.seq.max(1));
-    }
-    Ok(Verdict { ok: true, rows_checked: head.seq, broken_at_seq: None })
 }

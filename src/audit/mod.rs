@@ -1,28 +1,39 @@
 //! Who did what: append-only, masked, encrypted and hash-chained per tenant.
 
 mod chain;
+mod erasure;
 mod read;
+mod readers;
+mod retention;
+mod verify;
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 pub use chain::append_all;
-pub use read::{of_request, routes, tool_calls_of};
+pub use erasure::erase;
+pub use read::{Record, of_request, routes, tool_calls_of};
+pub use retention::drop_before;
+pub use verify::{Checkpoint, verify};
 
 use crate::access::{Clearance, Permission};
 use crate::events::{self, NewEvent};
 use crate::pii::{self, Redacted};
-use crate::store::{Id, StoreError, TenantDb, TenantTx, text_column};
+use crate::store::{Id, StoreError, TenantDb, TenantTx, sha256, text_column};
 
 /// Of each text in a record, such as a prompt or a reply.
 pub const MAX_TEXT_BYTES: usize = 4096;
+/// Rows at or below the floor are not verified, so they are not shown. The sum keeps the planner off this index.
+pub const TRAIL: &str = "SELECT * FROM audit_logs
+    WHERE tenant_id = $1 AND seq + 0 > COALESCE((SELECT seq FROM audit_floors WHERE tenant_id = $1), 0)";
 const DETAILS: &str = "sealed_details";
 const CLEARANCE: &str = "clearance";
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, strum::IntoStaticStr, strum::EnumString)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 pub enum ActorType {
@@ -37,12 +48,18 @@ pub struct Actor {
     pub kind: ActorType,
     pub user_id: Option<Id>,
     pub key_id: Option<Id>,
+    pub session_id: Option<Id>,
     pub ip: Option<IpAddr>,
 }
 
 impl Actor {
     /// The server itself, or its operator.
-    pub const SYSTEM: Self = Self { kind: ActorType::System, user_id: None, key_id: None, ip: None };
+    pub const SYSTEM: Self = Self { kind: ActorType::System, user_id: None, key_id: None, session_id: None, ip: None };
+
+    /// Someone who is signing in, and so is no caller yet.
+    pub fn user(id: Id, ip: Option<IpAddr>) -> Self {
+        Self { kind: ActorType::User, user_id: Some(id), ip, ..Self::SYSTEM }
+    }
 }
 
 /// Something that happened, on its way into the trail.
@@ -52,11 +69,12 @@ pub struct Event {
     entity_type: &'static str,
     entity_id: Id,
     details: Map<String, Value>,
+    documents: BTreeSet<Id>,
 }
 
 impl Event {
     pub fn new(actor: Actor, action: impl Into<Cow<'static, str>>, entity_type: &'static str, entity_id: Id) -> Self {
-        Self { actor, action: action.into(), entity_type, entity_id, details: Map::new() }
+        Self { actor, action: action.into(), entity_type, entity_id, details: Map::new(), documents: BTreeSet::new() }
     }
 
     /// Masks every text in the detail.
@@ -73,10 +91,22 @@ impl Event {
         self
     }
 
+    /// For a hash in hex, which masking could take for a secret.
+    pub fn with_digest(mut self, name: &'static str, digest: Option<&str>) -> Self {
+        self.details.insert(name.to_owned(), digest.filter(|text| hex::decode(text).is_ok()).into());
+        self
+    }
+
     /// Marks the record as made by someone with this clearance. Its `input`, `output` and `title` can quote
     /// any document that they could read, so they are shown only to a reader who could too.
     pub fn quoting_within(mut self, clearance: &Clearance) -> Self {
         self.details.insert(CLEARANCE.to_owned(), json!(clearance));
+        self
+    }
+
+    /// Notes that the actor was shown these documents, or parts of them.
+    pub fn showing(mut self, documents: impl IntoIterator<Item = Id>) -> Self {
+        self.documents.extend(documents);
         self
     }
 
@@ -85,12 +115,15 @@ impl Event {
         if let Some(ip) = self.actor.ip {
             self.details.insert("ip".to_owned(), ip.to_string().into());
         }
-        if let Some(key_id) = self.actor.key_id {
-            self.details.insert("key_id".to_owned(), key_id.to_string().into());
+        for (name, id) in [("key_id", self.actor.key_id), ("session_id", self.actor.session_id)] {
+            self.details.extend(id.map(|id| (name.to_owned(), id.to_string().into())));
         }
         let json = serde_json::to_vec(&self.details).map_err(|_| StoreError::Encryption)?;
+        let details = db.seal(DETAILS, self.entity_id, json)?;
         Ok(SealedEvent {
-            details: db.seal(DETAILS, self.entity_id, json)?,
+            digest: sha256(&details),
+            details,
+            documents: self.documents,
             db: db.clone(),
             actor_type: self.actor.kind,
             user_id: self.actor.user_id,
@@ -103,6 +136,11 @@ impl Event {
     /// Commits `tx` with this record in it, so a change and its record stand or fall together.
     pub async fn commit_with(self, tx: TenantTx) -> Result<(), StoreError> {
         commit_all(vec![self], tx).await
+    }
+
+    /// For what changes nothing else, such as a reading.
+    pub async fn commit(self, db: &TenantDb) -> Result<(), StoreError> {
+        self.commit_with(db.begin().await?).await
     }
 
     /// A change of settings is an event too.
@@ -132,4 +170,6 @@ pub struct SealedEvent {
     entity_type: &'static str,
     entity_id: Id,
     details: Vec<u8>,
+    digest: [u8; 32],
+    documents: BTreeSet<Id>,
 }

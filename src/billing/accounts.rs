@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
-use axum::routing::get;
-use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 
 use super::Billing;
 use crate::access::{Email, Operator, Permit, can};
 use crate::audit::Event;
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::{Id, StoreError, TenantDb, Timestamp, sha256};
 use crate::tenants;
 use crate::wire::{JsonBody, Label, PathId};
@@ -42,10 +42,15 @@ impl Account {
     }
 }
 
-pub fn routes() -> Router<Arc<Billing>> {
-    Router::new()
-        .route("/v1/billing-account", get(async |permit: Permit<can::ViewBilling>| show(permit.db()).await))
-        .route("/admin/tenants/{id}/billing-account", get(read).put(replace))
+pub fn routes() -> Routes<Arc<Billing>> {
+    Routes::new()
+        .get(
+            "/v1/billing-account",
+            async |permit: Permit<can::ViewBilling>| show(permit.db()).await,
+            "Read the billing account",
+        )
+        .get("/admin/tenants/{id}/billing-account", read, "Read a tenant's billing account")
+        .put("/admin/tenants/{id}/billing-account", replace, "Set a tenant's billing account")
 }
 
 async fn show(db: &TenantDb) -> Result<Json<Account>, ApiError> {

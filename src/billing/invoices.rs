@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use axum::routing::get;
-use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 
 use super::Billing;
@@ -15,6 +14,7 @@ use crate::access::{Operator, Permit, can};
 use crate::audit::{Actor, Event};
 use crate::error::ApiError;
 use crate::ledger::Money;
+use crate::routing::Routes;
 use crate::store::{self, Id, List, Page, Row, StoreError, TenantDb, Timestamp, text_column};
 use crate::tenants;
 use crate::wire::{JsonBody, PathId, PathIds};
@@ -50,7 +50,7 @@ struct Line {
 }
 
 #[derive(Serialize)]
-struct Invoice {
+pub struct Invoice {
     id: Id,
     period_start: Timestamp,
     period_end: Timestamp,
@@ -65,7 +65,7 @@ struct Invoice {
 }
 
 impl Invoice {
-    fn read(row: &Row) -> Result<Self, StoreError> {
+    pub fn read(row: &Row) -> Result<Self, StoreError> {
         let period_start: Timestamp = row.get("period_start")?;
         Ok(Self {
             id: row.get("id")?,
@@ -82,21 +82,28 @@ impl Invoice {
     }
 }
 
-pub fn routes() -> Router<Arc<Billing>> {
+pub fn routes() -> Routes<Arc<Billing>> {
     let of_tenant = async |State(billing): Service, operator: Operator, PathId(tenant): PathId, page: Page| {
         list(&tenants::administered(&billing.store, &operator, tenant).await?, page).await
     };
     let one_of_tenant = async |State(billing): Service, operator: Operator, PathIds(tenant, id): PathIds| {
         find(&tenants::administered(&billing.store, &operator, tenant).await?, id).await
     };
-    Router::new()
-        .route("/v1/invoices", get(async |permit: Permit<can::ViewBilling>, page: Page| list(permit.db(), page).await))
-        .route(
-            "/v1/invoices/{id}",
-            get(async |permit: Permit<can::ViewBilling>, PathId(id): PathId| find(permit.db(), id).await),
+    Routes::new()
+        .get(
+            "/v1/invoices",
+            async |permit: Permit<can::ViewBilling>, page: Page| list(permit.db(), page).await,
+            "List invoices",
         )
-        .route("/admin/tenants/{id}/invoices", get(of_tenant).post(close))
-        .route("/admin/tenants/{id}/invoices/{invoice}", get(one_of_tenant).patch(update))
+        .get(
+            "/v1/invoices/{id}",
+            async |permit: Permit<can::ViewBilling>, PathId(id): PathId| find(permit.db(), id).await,
+            "Read an invoice",
+        )
+        .get("/admin/tenants/{id}/invoices", of_tenant, "List a tenant's invoices")
+        .post("/admin/tenants/{id}/invoices", close, "Close a month into an invoice")
+        .get("/admin/tenants/{id}/invoices/{invoice}", one_of_tenant, "Read a tenant's invoice")
+        .patch("/admin/tenants/{id}/invoices/{invoice}", update, "Change an invoice's status")
 }
 
 async fn list(db: &TenantDb, page: Page) -> Result<Json<List<Invoice>>, ApiError> {

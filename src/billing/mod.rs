@@ -7,10 +7,11 @@ mod webhook;
 
 use std::sync::Arc;
 
-use axum::Router;
+pub use invoices::Invoice;
 
 use crate::config::{BillingConfig, Config};
 use crate::ledger::Ledger;
+use crate::routing::Routes;
 use crate::store::Store;
 use stripe::Stripe;
 
@@ -22,7 +23,7 @@ pub struct Billing {
 }
 
 impl Billing {
-    pub fn routes(store: Store, ledger: Arc<Ledger>, config: &Config) -> anyhow::Result<Router> {
+    pub fn routes(store: Store, ledger: Arc<Ledger>, config: &Config) -> anyhow::Result<Routes> {
         let billing = Self { store, ledger, config: config.billing.clone(), stripe: Stripe::from_environment(config)? };
         Ok(accounts::routes().merge(invoices::routes()).merge(webhook::routes()).with_state(Arc::new(billing)))
     }

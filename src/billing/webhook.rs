@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use aws_lc_rs::hmac;
+use axum::Json;
 use axum::extract::{Request, State};
 use axum::http::StatusCode;
-use axum::routing::post;
-use axum::{Json, Router};
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Value, json};
 
@@ -14,13 +13,14 @@ use super::Billing;
 use super::invoices::{self, Status};
 use crate::audit::Actor;
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::Timestamp;
 use crate::wire::read_body;
 
 const TOLERANCE_SECONDS: u64 = 300;
 
-pub fn routes() -> Router<Arc<Billing>> {
-    Router::new().route("/webhooks/stripe", post(receive))
+pub fn routes() -> Routes<Arc<Billing>> {
+    Routes::new().post("/webhooks/stripe", receive, "Receive an event from Stripe")
 }
 
 async fn receive(State(billing): State<Arc<Billing>>, request: Request) -> Result<Json<Value>, ApiError> {

@@ -13,9 +13,8 @@ use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
 use super::installation::Installation;
-use crate::knowledge;
-use crate::records;
 use crate::store::{self, DataDir, Database, Timestamp, transfer};
+use crate::{conversations, knowledge, records};
 
 const FORMAT: u32 = 1;
 const MANIFEST: &str = "manifest.json";
@@ -53,10 +52,14 @@ pub async fn back_up(options: Options) -> Result<()> {
     for snapshots in 1.. {
         transfer::snapshot(&data.database(), &copy.database()).await.context("cannot copy the database")?;
         let snapshot = Database::sqlite_copy(&copy.database()).await?;
-        let wanted = tokio::try_join!(knowledge::stored_files(&snapshot), records::stored_files(&snapshot));
+        let wanted = tokio::try_join!(
+            knowledge::stored_files(&snapshot),
+            records::stored_files(&snapshot),
+            conversations::stored_files(&snapshot)
+        );
         snapshot.close().await;
         let (mut earlier, mut missing) = (std::mem::take(&mut files), None);
-        for name in wanted.map(|(documents, attachments)| [documents, attachments].concat())? {
+        for name in wanted.map(|lists| <[_; 3]>::from(lists).concat())? {
             let (target, place) = (copy.blobs().join(&name), inside(&copy.blobs().join(&name))?);
             match earlier.remove(&place).map_or_else(|| copy_file(&data.blobs().join(&name), &target), Ok) {
                 Ok(checksum) => drop(files.insert(place, checksum)),

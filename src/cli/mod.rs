@@ -1,5 +1,6 @@
 //! The `portaria` command.
 
+mod audit;
 mod backup;
 mod banner;
 mod demo;
@@ -58,6 +59,9 @@ enum Command {
         #[arg(long)]
         rebuild: bool,
     },
+    /// Check the audit trail
+    #[command(subcommand)]
+    Audit(audit::Command),
     /// Wrap every tenant's key with a new master key, while the server is stopped
     RotateMasterKey(Installation),
     /// Copy an embedded installation to a new folder, while it runs
@@ -85,6 +89,7 @@ pub fn run() -> ExitCode {
         Command::Demo(options) => in_runtime(demo::run(options)),
         Command::Reindex(installation) => in_runtime(maintenance::reindex(installation)),
         Command::CheckLedger { installation, rebuild } => in_runtime(maintenance::check_ledger(installation, rebuild)),
+        Command::Audit(command) => in_runtime(audit::run(command)),
         Command::RotateMasterKey(installation) => in_runtime(maintenance::rotate_master_key(installation)),
         Command::Backup(options) => in_runtime(backup::back_up(options)),
         Command::Restore { backup, installation } => backup::restore(&backup, &installation),

@@ -57,8 +57,7 @@ pub async fn run(options: Options) -> Result<()> {
             "PORTARIA_ROOT_KEY is short enough to guess; use {SHORTEST_SOUND_KEY} random characters or more"
         );
     }
-    let (authenticator, root_key) =
-        Authenticator::open(store.clone(), catalog.roles()?, config.secrets.root_key.as_ref()).await?;
+    let (authenticator, root_key) = Authenticator::open(store.clone(), catalog.roles()?, &config).await?;
     let authenticator = Arc::new(authenticator);
     let app = App::start(&config, &data, store.clone(), providers, Arc::clone(&authenticator), catalog).await?;
     let owner_key = app.tenants.onboard_default(&Operator::at_the_console()).await?.map(|default| default.owner_key);

@@ -18,6 +18,7 @@ pub fn apply(config: &mut Config) -> Result<()> {
         redis_url: secret("PORTARIA_REDIS_URL"),
         qdrant_url: secret("PORTARIA_QDRANT_URL"),
         blob_url: secret("PORTARIA_BLOB_URL"),
+        mail_password: secret("PORTARIA_MAIL_PASSWORD"),
     };
     for provider in &mut config.providers {
         if let Some(name) = &provider.api_key_env {

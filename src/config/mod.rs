@@ -2,6 +2,7 @@
 //! config/portaria.example.toml describes each one.
 
 mod environment;
+mod people;
 mod providers;
 mod records;
 
@@ -16,6 +17,7 @@ use secrecy::SecretString;
 use serde::Deserialize;
 
 pub use environment::{secret, variable};
+pub use people::{ConversationsConfig, IssuerConfig, RetentionConfig, SignInConfig};
 pub use providers::{Alias, Endpoint, ProviderConfig, ProviderKind, UpstreamConfig, VaultConfig, VaultKind};
 pub use records::{AgentConfig, DeliveriesConfig, PacksConfig};
 
@@ -35,6 +37,10 @@ pub struct Config {
     pub agent: AgentConfig,
     pub packs: PacksConfig,
     pub deliveries: DeliveriesConfig,
+    pub sign_in: SignInConfig,
+    pub issuers: Vec<IssuerConfig>,
+    pub conversations: ConversationsConfig,
+    pub retention: RetentionConfig,
     pub upstream: UpstreamConfig,
     pub providers: Vec<ProviderConfig>,
     pub aliases: IndexMap<String, Alias>,
@@ -56,6 +62,7 @@ pub struct Secrets {
     pub redis_url: Option<SecretString>,
     pub qdrant_url: Option<SecretString>,
     pub blob_url: Option<SecretString>,
+    pub mail_password: Option<SecretString>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -67,6 +74,8 @@ pub struct ServerConfig {
     pub max_audio_bytes: u64,
     pub shutdown_seconds: Seconds,
     pub tls: Option<TlsConfig>,
+    pub public_url: Option<String>,
+    pub trusted_proxies: Vec<String>,
 }
 
 impl Default for ServerConfig {
@@ -78,6 +87,8 @@ impl Default for ServerConfig {
             max_audio_bytes: 25 * MIB,
             shutdown_seconds: Seconds::new(30),
             tls: None,
+            public_url: None,
+            trusted_proxies: Vec::new(),
         }
     }
 }

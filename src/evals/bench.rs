@@ -71,7 +71,7 @@ impl Target {
         let store =
             Store::open(Database::sqlite_file(&data.database(), &config.database).await?, &data.master_key()?).await?;
         let catalog = Catalog::open(store.across_tenants(), &config.packs).await?;
-        let (authenticator, root_key) = Authenticator::open(store.clone(), catalog.roles()?, None).await?;
+        let (authenticator, root_key) = Authenticator::open(store.clone(), catalog.roles()?, &config).await?;
         let providers = Providers::new(&store, &config)?;
         let app = App::start(&config, &data, store, providers, Arc::new(authenticator), catalog).await?;
         app.ready.store(true, Ordering::Release);

@@ -5,25 +5,24 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
 use axum::extract::State;
 use axum::http::HeaderMap;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
 use futures_util::{StreamExt, stream};
 use tokio_util::sync::CancellationToken;
 
 use super::{Published, seen_by};
 use crate::access::{Authenticator, Caller};
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::{Id, Page};
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(500);
 
 /// Streams end when `closing` is cancelled, since they never would by themselves.
-pub fn live_routes(authenticator: Arc<Authenticator>, closing: CancellationToken) -> Router {
-    Router::new().route("/v1/events/stream", get(open)).with_state((authenticator, closing))
+pub fn live_routes(authenticator: Arc<Authenticator>, closing: CancellationToken) -> Routes {
+    Routes::new().get("/v1/events/stream", open, "Follow events live").with_state((authenticator, closing))
 }
 
 async fn open(

@@ -2,8 +2,7 @@
 
 mod live;
 
-use axum::routing::get;
-use axum::{Json, Router};
+use axum::Json;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -11,6 +10,7 @@ pub use live::live_routes;
 
 use crate::access::{Caller, Permission};
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::{self, Id, List, Page, Query, Row, StoreError, Timestamp, Tx, args};
 use crate::wire::{Params, PathId};
 
@@ -58,8 +58,8 @@ fn seen_by(caller: &Caller) -> Query<'_> {
     caller.db().query("SELECT * FROM events WHERE tenant_id = $1").and_in("seen_with", Some(held))
 }
 
-pub fn routes() -> Router {
-    Router::new().route("/v1/events", get(list)).route("/v1/events/{id}", get(read))
+pub fn routes() -> Routes {
+    Routes::new().get("/v1/events", list, "List events").get("/v1/events/{id}", read, "Read an event")
 }
 
 #[derive(Deserialize)]

@@ -140,7 +140,7 @@ pub fn instruct(messages: &mut Vec<Value>, instructions: &str) {
     }
 }
 
-fn prepend(message: &mut Value, text: String) {
+pub fn prepend(message: &mut Value, text: String) {
     match &mut message["content"] {
         Value::Array(parts) => parts.insert(0, json!({"type": "text", "text": text})),
         Value::String(own) => *own = format!("{text}\n\n{own}"),

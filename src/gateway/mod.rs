@@ -5,6 +5,7 @@ mod attempts;
 mod audio;
 mod call;
 mod carried;
+mod conversation;
 mod dialects;
 mod embeddings;
 mod extractive;
@@ -28,7 +29,8 @@ use futures_util::future::BoxFuture;
 use serde_json::{Map, Value, json};
 
 use crate::access::{Caller, can};
-use crate::config::{AgentConfig, RagConfig};
+use crate::config::{AgentConfig, ConversationsConfig, RagConfig};
+use crate::conversations::Conversations;
 use crate::error::ApiError;
 use crate::knowledge::Knowledge;
 use crate::ledger::{Admitted, Demand, Ledger, OutputDemand};
@@ -43,8 +45,7 @@ use request::ChatRequest;
 use trace::{Operation, Trace};
 
 /// The tables whose rows are removed once they expire.
-pub const EXPIRING_TABLES: [&str; 4] =
-    ["carried_reasoning", "responses", "idempotent_requests", "lasting_placeholders"];
+pub const EXPIRING_TABLES: [&str; 3] = ["carried_reasoning", "idempotent_requests", "lasting_placeholders"];
 
 pub struct Gateway {
     pub pipeline: Arc<Pipeline>,
@@ -52,6 +53,8 @@ pub struct Gateway {
     pub records: Arc<Records>,
     pub rag: RagConfig,
     pub agent: AgentConfig,
+    pub conversations: Arc<Conversations>,
+    pub history: ConversationsConfig,
 }
 
 /// The steps that need no documents, so that embedding the documents can take them too.
@@ -101,6 +104,23 @@ impl Pipeline {
         Ok((body, placeholders))
     }
 
+    /// One question of the server's own, and its answer.
+    async fn prompt(
+        &self,
+        caller: &Caller,
+        model: &str,
+        prompt: String,
+        max_output: Option<u64>,
+    ) -> Result<String, ApiError> {
+        let routed = self.admit(caller, Operation::Chat, model, &prompt).await?;
+        let body = [("model", model.into()), ("messages", json!([{"role": "user", "content": prompt}]))];
+        let body = body.into_iter().chain(max_output.map(|most| ("max_tokens", most.into())));
+        let request = ChatRequest::parse_translated(body.map(|(name, value)| (name.to_owned(), value)).collect())?;
+        let Reply::Json(reply) = self.chat(routed, request, &[]).await? else { return Ok(String::new()) };
+        let completion: Value = serde_json::from_slice(&reply).unwrap_or_default();
+        Ok(completion["choices"][0]["message"]["content"].as_str().unwrap_or_default().to_owned())
+    }
+
     /// From masking on.
     async fn chat(&self, mut routed: Routed, mut request: ChatRequest, carried: &[Value]) -> Result<Reply, ApiError> {
         let offers_tools = request.offers_tools();
@@ -127,21 +147,19 @@ impl Assistant for Pipeline {
         model: &'a str,
         prompt: String,
     ) -> BoxFuture<'a, Result<String, ApiError>> {
-        Box::pin(async move {
-            let routed = self.admit(caller, Operation::Chat, model, &prompt).await?;
-            let body = [("model", model.into()), ("messages", json!([{"role": "user", "content": prompt}]))];
-            let request = ChatRequest::parse_translated(
-                body.map(|(name, value)| (name.to_owned(), value)).into_iter().collect(),
-            )?;
-            let Reply::Json(reply) = self.chat(routed, request, &[]).await? else { return Ok(String::new()) };
-            let completion: Value = serde_json::from_slice(&reply).unwrap_or_default();
-            Ok(completion["choices"][0]["message"]["content"].as_str().unwrap_or_default().to_owned())
-        })
+        Box::pin(self.prompt(caller, model, prompt, None))
     }
 }
 
 impl Gateway {
     async fn complete(self: &Arc<Self>, caller: &Caller, mut request: ChatRequest) -> Result<Reply, ApiError> {
+        match request.conversation.take() {
+            Some(id) => Box::pin(self.converse(caller, id, request)).await,
+            None => self.answer(caller, request).await,
+        }
+    }
+
+    async fn answer(self: &Arc<Self>, caller: &Caller, mut request: ChatRequest) -> Result<Reply, ApiError> {
         match request.agent.take() {
             Some(limits) => Box::pin(self.act(caller, request, limits)).await,
             None => self.complete_once(caller, request).await,

@@ -99,6 +99,13 @@ impl PromptSize {
         tokio::task::spawn_blocking(move || (pieces.iter().map(|piece| tokenizer.count(piece)).sum(), extras)).await
     }
 
+    /// Blocks. For fields that are not masked yet.
+    pub fn estimate_of(fields: &Map<String, Value>, tokenizer: Tokenizer) -> u64 {
+        let mut tokens = 0;
+        let extras = Extras::of(fields, &mut |piece| tokens += tokenizer.count(piece) + TOKENS_PER_VALUE);
+        tokens + extras.attachments * TYPICAL_ATTACHMENT_TOKENS
+    }
+
     pub fn rough_estimate(&self) -> u64 {
         self.text.bytes.div_ceil(BYTES_PER_TOKEN) + self.extras.attachments * TYPICAL_ATTACHMENT_TOKENS
     }

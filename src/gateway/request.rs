@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use async_openai::types::chat::{ChatCompletionRequestMessageContentPartText, Role};
+use async_openai::types::chat::Role;
 use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use super::agent;
+use crate::conversations::text_of;
 use crate::error::ApiError;
 use crate::knowledge::{EARLIER_QUESTIONS, MAX_TOP_K};
 use crate::pii::Syntax;
@@ -28,6 +29,7 @@ pub struct ChatRequest {
     pub model: String,
     pub retrieval: Option<Retrieval>,
     pub agent: Option<agent::Limits>,
+    pub conversation: Option<Id>,
     /// Values that tools have put in the history.
     pub personal: PersonalValues,
     /// The client itself spoke OpenAI's chat format.
@@ -59,6 +61,13 @@ pub struct Retrieval {
 impl ChatRequest {
     pub fn parse(mut body: Map<String, Value>) -> Result<Self, ApiError> {
         let options = body.shift_remove("portaria").filter(|options| !options.is_null());
+        let conversation = match body.shift_remove("conversation").unwrap_or_default() {
+            Value::Null => None,
+            named => {
+                let id = named.as_str().or(named["id"].as_str());
+                Some(Id::from_client(id.ok_or_else(|| ApiError::invalid("conversation must be a conversation's id"))?))
+            }
+        };
         let name = body
             .get("model")
             .and_then(Value::as_str)
@@ -83,6 +92,7 @@ impl ChatRequest {
             model: model.to_owned(),
             retrieval,
             agent,
+            conversation,
             personal: Vec::new(),
             is_verbatim: true,
             one_call_at_a_time: body.get("parallel_tool_calls").is_some_and(|flag| flag == false),
@@ -128,6 +138,10 @@ impl ChatRequest {
 
     pub fn field(&self, name: &str) -> &Value {
         self.body.get(name).unwrap_or(&Value::Null)
+    }
+
+    pub fn fields(&self) -> &Map<String, Value> {
+        &self.body
     }
 
     pub fn set_field(&mut self, name: &str, value: Value) {
@@ -214,18 +228,6 @@ fn parse_options<T: serde::de::DeserializeOwned>(options: Value) -> Result<T, Ap
 
 pub fn has_role(message: &Value, role: Role) -> bool {
     Role::deserialize(&message["role"]).is_ok_and(|own| own == role)
-}
-
-fn text_of(message: &Value) -> String {
-    match &message["content"] {
-        Value::String(text) => text.clone(),
-        Value::Array(parts) => {
-            let texts =
-                parts.iter().filter_map(|part| ChatCompletionRequestMessageContentPartText::deserialize(part).ok());
-            texts.map(|part| part.text).collect::<Vec<_>>().join("\n")
-        }
-        _ => String::new(),
-    }
 }
 
 fn check_messages(messages: Option<&Value>) -> Result<(), ApiError> {

@@ -1,8 +1,7 @@
 use std::sync::Arc;
 
-use axum::extract::{DefaultBodyLimit, State};
-use axum::routing::{any, get, post};
-use axum::{Json, Router, middleware};
+use axum::extract::State;
+use axum::{Json, middleware};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
@@ -14,32 +13,36 @@ use crate::access::{Caller, Permission};
 use crate::audit;
 use crate::error::ApiError;
 use crate::ledger::{self, UsageEvent};
+use crate::routing::Routes;
 use crate::wire::{JsonBody, PathId};
 
 pub(super) type Service = State<Arc<Gateway>>;
 
 impl Gateway {
-    pub fn routes(self: Arc<Self>) -> Router {
-        let charged = Router::new()
-            .route("/v1/chat/completions", post(chat))
-            .route("/v1/responses", post(responses::create))
-            .route("/v1/messages", post(messages::create))
-            .route("/v1/embeddings", post(embeddings::create))
-            .route("/v1/audio/transcriptions", post(audio::transcribe).layer(DefaultBodyLimit::disable()))
-            .route("/v1/audio/speech", post(audio::speak))
-            .route_layer(middleware::from_fn_with_state(self.pipeline.tasks.clone(), idempotency::once));
+    pub fn routes(self: Arc<Self>) -> Routes {
+        let charged = Routes::new()
+            .post("/v1/chat/completions", chat, "Answer a chat")
+            .post("/v1/responses", responses::create, "Answer in OpenAI's Responses format")
+            .post("/v1/messages", messages::create, "Answer in Anthropic's Messages format")
+            .post("/v1/embeddings", embeddings::create, "Embed texts")
+            .post("/v1/audio/transcriptions", audio::transcribe, "Transcribe a recording")
+            .post("/v1/audio/speech", audio::speak, "Speak a text")
+            .wrapped(|router| {
+                router.route_layer(middleware::from_fn_with_state(self.pipeline.tasks.clone(), idempotency::once))
+            });
         charged
-            .route("/v1/messages/count_tokens", post(messages::count_tokens))
-            .route("/v1/responses/{id}", get(responses::read).delete(responses::delete))
-            .route("/v1/responses/{id}/input_items", get(responses::input_items))
-            .route("/v1/search", post(search::documents))
-            .route("/v1/vector_stores/{id}/search", post(search::vector_store))
-            .route("/v1/tools", get(tools::routes::list))
-            .route("/v1/tools/{name}", post(tools::routes::run))
-            .route("/mcp", any(tools::mcp::serve))
-            .route("/v1/models", get(models::list))
-            .route("/v1/models/{*name}", get(models::read))
-            .route("/v1/requests/{id}", get(receipt))
+            .post("/v1/messages/count_tokens", messages::count_tokens, "Count a prompt's tokens")
+            .get("/v1/responses/{id}", responses::read, "Read a stored response")
+            .delete("/v1/responses/{id}", responses::delete, "Delete a stored response")
+            .get("/v1/responses/{id}/input_items", responses::input_items, "List a response's input")
+            .post("/v1/search", search::documents, "Search the documents")
+            .post("/v1/vector_stores/{id}/search", search::vector_store, "Search a vector store")
+            .get("/v1/tools", tools::routes::list, "List your tools")
+            .post("/v1/tools/{name}", tools::routes::run, "Run a tool")
+            .post("/mcp", tools::mcp::serve, "Speak MCP")
+            .get("/v1/models", models::list, "List your models")
+            .get("/v1/models/{*name}", models::read, "Read a model")
+            .get("/v1/requests/{id}", receipt, "Read the receipt of a call")
             .with_state(self)
     }
 }

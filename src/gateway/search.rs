@@ -34,7 +34,7 @@ impl Gateway {
         let found = self.knowledge.search(permit, Search { merge_neighbours: true, ..search }).await?;
         let event = Event::new(permit.actor(), "rag.query", "search", permit.request_id());
         let event = event.quoting_within(permit.clearance()).with_text("input", query);
-        trace::with_passages(event, found.passages.iter()).commit_with(permit.db().begin().await?).await?;
+        trace::with_passages(event, found.passages.iter()).commit(permit.db()).await?;
         Ok(found)
     }
 }

@@ -127,5 +127,5 @@ pub fn with_passages<'a>(event: Event, passages: impl Iterator<Item = &'a Passag
     let documents: indexmap::IndexSet<_> = passages.clone().map(|passage| passage.document_id).collect();
     let places = passages
         .map(|passage| json!({"document_id": passage.document_id, "chunk_id": passage.chunk_id, "page": passage.page}));
-    event.with("document_ids", documents).with("passages", places.collect::<Vec<_>>())
+    event.with("document_ids", &documents).showing(documents).with("passages", places.collect::<Vec<_>>())
 }

@@ -1,6 +1,6 @@
 //! What happens to every request before its route: an id, a size limit and authentication.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -9,6 +9,7 @@ use axum::extract::{MatchedPath, Request, State};
 use axum::http::{HeaderValue, Method, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use ipnet::IpNet;
 
 use super::body::{Limit, LimitedBody};
 use crate::access::{AccessError, Authenticator, Caller};
@@ -21,37 +22,67 @@ use crate::wire::Origin;
 
 /// For a form's other fields and its boundaries.
 const FORM_OVERHEAD_BYTES: u64 = 64 * 1024;
+/// Anyone may send these.
+const SIGN_IN_LIMIT: Limit = Limit { stated: 16 * 1024, slack: 0 };
 
 pub struct FrontDoor {
     authenticator: Arc<Authenticator>,
     json: Limit,
     upload: Limit,
     audio: Limit,
+    proxies: Vec<IpNet>,
     tasks: Tasks,
 }
 
 impl FrontDoor {
-    pub fn new(authenticator: Arc<Authenticator>, config: &Config, tasks: Tasks) -> Self {
+    pub fn new(authenticator: Arc<Authenticator>, config: &Config, tasks: Tasks) -> anyhow::Result<Self> {
+        let network = |text: &String| {
+            let parsed = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+            parsed.map_err(|_| {
+                anyhow::anyhow!("server.trusted_proxies must hold addresses, or networks such as 10.0.0.0/8")
+            })
+        };
         let json = Limit { stated: config.server.max_body_bytes, slack: 0 };
-        Self {
+        Ok(Self {
+            proxies: config.server.trusted_proxies.iter().map(network).collect::<Result<_, _>>()?,
             authenticator,
             json,
             upload: Limit { stated: config.documents.max_file_bytes, slack: FORM_OVERHEAD_BYTES },
             audio: Limit { stated: config.server.max_audio_bytes, slack: FORM_OVERHEAD_BYTES },
             tasks,
+        })
+    }
+
+    /// The nearest address that is no trusted proxy's. Those further off are the client's own word.
+    fn client_address(&self, request: &Request) -> Option<IpAddr> {
+        let mut address = request.extensions().get::<IpAddr>()?.to_canonical();
+        let lines = request.headers().get_all("x-forwarded-for").into_iter().rev();
+        let mut hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
+        let parse = |hop: &[u8]| {
+            let hop = str::from_utf8(hop).ok()?.trim();
+            hop.parse::<IpAddr>().ok().or(hop.parse::<SocketAddr>().ok().map(|address| address.ip()))
+        };
+        while self.proxies.iter().any(|proxy| proxy.contains(&address))
+            && let Some(hop) = hops.next().and_then(parse)
+        {
+            address = hop.to_canonical();
         }
+        Some(address)
     }
 
     /// A route outside these prefixes has no caller, so its extractors would refuse everyone.
     async fn authenticate(&self, request: &mut Request, origin: Origin) -> Result<(), AccessError> {
         if request.uri().path().starts_with("/v1/") || request.uri().path() == "/mcp" {
             let headers = std::mem::take(request.headers_mut());
-            let caller = self.authenticator.caller(&headers, origin).await?;
+            let needs_user = request.uri().path() != "/v1/models";
+            let caller = self.authenticator.caller(&headers, needs_user, origin).await?;
             *request.headers_mut() = headers;
             request.extensions_mut().insert(caller);
         } else if request.uri().path().starts_with("/admin/") || request.uri().path() == "/metrics" {
             let operator = self.authenticator.operator(request.headers(), origin)?;
             request.extensions_mut().insert(operator);
+        } else if let Some(address) = origin.ip {
+            request.extensions_mut().insert(address);
         }
         Ok(())
     }
@@ -63,23 +94,23 @@ pub async fn admit(State(door): State<Arc<FrontDoor>>, request: Request, next: N
     let (method, matched) = (request.method().clone(), request.extensions().get::<MatchedPath>().cloned());
     let route = matched.as_ref().map_or("unmatched", MatchedPath::as_str);
     let span = RequestSpan::start(&method, route, request.headers(), request_id);
-    let origin = Origin {
-        request_id,
-        ip: request.extensions().get::<IpAddr>().copied(),
-        span: span.as_ref().and_then(RequestSpan::link),
-    };
+    let origin =
+        Origin { request_id, ip: door.client_address(&request), span: span.as_ref().and_then(RequestSpan::link) };
     let limit = match route {
         "/v1/documents" | "/v1/files" | "/v1/attachments" | "/v1/entities/{entity}/import" => door.upload,
         // An action on a collection, which may take a file.
         "/v1/entities/{entity}/{id}" if method == Method::POST => door.upload,
         "/v1/audio/transcriptions" => door.audio,
+        _ if route.starts_with("/auth/") => SIGN_IN_LIMIT,
         _ => door.json,
     };
-    let mut request = request.map(|body| Body::new(LimitedBody::new(body, limit, &door.tasks)));
+    let (head, body) = request.into_parts();
+    let (mut request, body) = (Request::from_parts(head, Body::empty()), LimitedBody::new(body, limit, &door.tasks));
 
     let mut response = match door.authenticate(&mut request, origin).await {
         Ok(()) => {
             let caller = request.extensions().get::<Caller>().cloned();
+            *request.body_mut() = Body::new(body.sent_by(&door.authenticator, caller.as_ref()));
             let mut response = next.run(request).await;
             response.headers_mut().extend(caller.as_ref().map(Caller::take_reply_headers).unwrap_or_default());
             response

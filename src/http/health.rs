@@ -5,17 +5,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use axum::Json;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
-use axum::{Json, Router};
 use serde_json::{Map, Value, json};
 
 use crate::access::Operator;
 use crate::error::ApiError;
 use crate::knowledge::Knowledge;
 use crate::providers::Providers;
+use crate::routing::Routes;
 use crate::store::{Blobs, Cache, Store};
 use crate::telemetry;
 
@@ -39,17 +39,17 @@ struct Probe {
 }
 
 impl Health {
-    pub fn routes(self) -> Router {
+    pub fn routes(self) -> Routes {
         let metrics = async |_: Operator| {
             (
                 [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
                 telemetry::render(),
             )
         };
-        Router::new()
-            .route("/healthz", get(async || Json(json!({"status": "ok"}))))
-            .route("/readyz", get(readiness))
-            .route("/metrics", get(metrics))
+        Routes::new()
+            .get("/healthz", async || Json(json!({"status": "ok"})), "Whether the process is up")
+            .get("/readyz", readiness, "Whether it can serve")
+            .get("/metrics", metrics, "Metrics for Prometheus")
             .with_state(Arc::new(Probe { health: self, checks: Cache::new(CHECK_LIFETIME) }))
     }
 

@@ -4,13 +4,13 @@ mod body;
 mod connections;
 mod front_door;
 mod health;
+mod openapi;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::Result;
-use axum::extract::DefaultBodyLimit;
 use axum::http::{Method, StatusCode, Uri};
 
 use axum::{Router, middleware};
@@ -20,16 +20,21 @@ use tokio_util::sync::CancellationToken;
 
 use crate::access::{self, Authenticator};
 use crate::billing::Billing;
+use crate::compliance::Compliance;
 use crate::config::Config;
+use crate::conversations::Conversations;
 use crate::error::ApiError;
 use crate::gateway::{self, Gateway, Pipeline};
 use crate::integrations::Integrations;
 use crate::knowledge::{Knowledge, Outside};
 use crate::ledger::Ledger;
+use crate::mail::Mailer;
 use crate::packs::Catalog;
 use crate::privacy::Privacy;
 use crate::providers::Providers;
 use crate::records::Records;
+use crate::routing::Routes;
+use crate::sign_in::{self, SignIn};
 use crate::store::{Blobs, DataDir, Node, Store, keep_house};
 use crate::tasks::Tasks;
 use crate::tenants::{self, Tenants};
@@ -76,7 +81,8 @@ impl App {
         let ledger = Ledger::start(store.clone(), &node, config, &tasks, &ledger_writer).await?;
         let housekeeper = Arc::clone(&node);
         tasks.spawn_until_stopped(async move {
-            housekeeper.while_leading(|| keep_house(&database, &gateway::EXPIRING_TABLES)).await
+            let tables = [&gateway::EXPIRING_TABLES[..], &sign_in::EXPIRING_TABLES].concat();
+            housekeeper.while_leading(|| keep_house(&database, &tables)).await
         });
         let privacy = Privacy::start(Arc::clone(&authenticator), catalog, config, &tasks);
         let pipeline = Arc::new(Pipeline {
@@ -104,9 +110,22 @@ impl App {
             assistant: pipeline.clone(),
         });
         records.start_jobs(&node, config.packs.alert_seconds.get(), &tasks);
-        let closing = CancellationToken::new();
+        let (mailer, closing) = (Mailer::new(config, &tasks)?, CancellationToken::new());
+        let conversations = Arc::new(Conversations { blobs: blobs.clone() });
+        let sign_in = SignIn {
+            store: store.clone(),
+            authenticator: Arc::clone(&authenticator),
+            ledger: Arc::clone(&ledger),
+            mailer: mailer.clone(),
+            sign_up_plan: config.sign_in.sign_up_plan.clone(),
+        };
+        let compliance = Compliance::new(&records, &conversations, &providers, mailer, &tasks);
+        compliance.start_jobs(&node, config.retention.interval_seconds.get());
 
-        let management = Router::new()
+        let management = Routes::new()
+            .merge(sign_in.routes()?)
+            .merge(conversations.routes())
+            .merge(compliance.routes())
             .merge(tenants::routes(Arc::clone(&tenants)))
             .merge(access::routes(Arc::clone(&authenticator)))
             .merge(audit::routes())
@@ -118,16 +137,17 @@ impl App {
             .merge(privacy.routes())
             .merge(integrations.routes())
             .merge(records.routes())
-            .layer(DefaultBodyLimit::disable())
-            .layer(middleware::from_fn_with_state(tasks.clone(), front_door::run_to_the_end));
+            .wrapped(|router| router.layer(middleware::from_fn_with_state(tasks.clone(), front_door::run_to_the_end)));
         let gateway = Gateway {
             knowledge: Arc::clone(&knowledge),
             pipeline,
             records,
             rag: config.rag.clone(),
             agent: config.agent.clone(),
+            conversations,
+            history: config.conversations.clone(),
         };
-        let router = management
+        let routes = management
             .merge(Arc::new(gateway).routes())
             .merge(events::live_routes(Arc::clone(&authenticator), closing.clone()))
             .merge(
@@ -139,11 +159,13 @@ impl App {
                     ready: Arc::clone(&ready),
                 }
                 .routes(),
-            )
+            );
+        let router = openapi::described(routes, catalog)
+            .into_router()
             .fallback(no_such_route)
             .method_not_allowed_fallback(wrong_method)
             .layer(middleware::from_fn_with_state(
-                Arc::new(FrontDoor::new(authenticator, config, tasks.clone())),
+                Arc::new(FrontDoor::new(authenticator, config, tasks.clone())?),
                 front_door::admit,
             ));
         Ok(Self { tenants, knowledge, ready, router, closing, tls, store, node, tasks, ledger_writer })

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::Notify;
 
+pub use smtp::{Letter, Server as MailServer};
 pub use webhooks::dispatch_events;
 
 use crate::config::{Config, DeliveriesConfig};

@@ -1,8 +1,7 @@
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
-use axum::routing::get;
-use axum::{Json, Router};
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +10,7 @@ use super::{Channel, Integration, Integrations, SETTINGS, Settings, signed_http,
 use crate::access::{Permit, can};
 use crate::audit::Event;
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::{Id, List, Page, StoreError, TenantTx, Timestamp};
 use crate::wire::{JsonBody, Label, Params, PathId};
 
@@ -21,12 +21,15 @@ type Service = State<Arc<Integrations>>;
 type Manager = Permit<can::ManageIntegrations>;
 
 impl Integrations {
-    pub fn routes(self: &Arc<Self>) -> Router {
-        Router::new()
-            .route("/v1/integrations", get(list).post(create))
-            .route("/v1/integrations/{id}", get(read).patch(update).delete(delete))
-            .route("/v1/deliveries", get(list_deliveries))
-            .route("/v1/deliveries/{id}", get(read_delivery))
+    pub fn routes(self: &Arc<Self>) -> Routes {
+        Routes::new()
+            .get("/v1/integrations", list, "List integrations")
+            .post("/v1/integrations", create, "Add an integration")
+            .get("/v1/integrations/{id}", read, "Read an integration")
+            .patch("/v1/integrations/{id}", update, "Change an integration")
+            .delete("/v1/integrations/{id}", delete, "Delete an integration")
+            .get("/v1/deliveries", list_deliveries, "List deliveries")
+            .get("/v1/deliveries/{id}", read_delivery, "Read a delivery")
             .with_state(Arc::clone(self))
     }
 }

@@ -1,4 +1,4 @@
-//! E-mail, through the tenant's own server.
+//! E-mail, through a tenant's server or the operator's.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ use super::Attempt;
 use crate::egress;
 use crate::store::Id;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Server {
     host: String,
@@ -28,7 +28,7 @@ pub struct Server {
     from: String,
 }
 
-#[derive(Default, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Default, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum Security {
     #[default]

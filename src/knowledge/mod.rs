@@ -14,7 +14,6 @@ mod vector_stores;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
 use axum::http::StatusCode;
 use secrecy::ExposeSecret;
 
@@ -31,6 +30,7 @@ use crate::config::Config;
 use crate::error::{ApiError, Retry};
 use crate::inference::LazyModel;
 use crate::ledger::Ledger;
+use crate::routing::Routes;
 use crate::store::{Blobs, DataDir, Node, Store, StoreError};
 use crate::tasks::Tasks;
 use extract::{ExtractError, Extractor};
@@ -101,7 +101,7 @@ impl Knowledge {
         Ok(knowledge)
     }
 
-    pub fn routes(self: &Arc<Self>) -> Router {
+    pub fn routes(self: &Arc<Self>) -> Routes {
         documents::routes().merge(embedding::routes()).merge(vector_stores::routes()).with_state(Arc::clone(self))
     }
 

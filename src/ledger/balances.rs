@@ -15,6 +15,7 @@ struct Account {
     tenant: Id,
     user: Id,
     key: Id,
+    holder: Holder,
     span: Span,
     period: (Timestamp, Timestamp),
 }
@@ -23,8 +24,9 @@ impl Account {
     fn of(hold: &Hold, holder: Holder, span: Span) -> Self {
         Self {
             tenant: hold.db.tenant(),
-            user: hold.actor.user_id.filter(|_| holder != Holder::Tenant).unwrap_or(Id::NONE),
+            user: hold.actor.user_id.filter(|_| holder == Holder::User).unwrap_or(Id::NONE),
             key: hold.actor.key_id.filter(|_| holder == Holder::Key).unwrap_or(Id::NONE),
+            holder,
             span,
             period: span.period(hold.created_at),
         }
@@ -60,7 +62,7 @@ impl Balances {
         let rows_of = |includes: fn(&Account) -> bool| {
             let chosen = accounts.iter().enumerate().filter(|(_, account)| includes(account));
             chosen
-                .map(|(place, &Account { tenant, user, key, span, period })| {
+                .map(|(place, &Account { tenant, user, key, span, period, .. })| {
                     args![place, tenant, user, key, period.0, period.1, Id::NONE, span]
                 })
                 .collect()
@@ -78,16 +80,18 @@ impl Balances {
         };
 
         let of_tenants = select(&SUMS, "quota_state", "t.span = wanted.column8 AND t.period_start = wanted.column5");
-        let mut used =
-            tx.query(of_tenants).bulk(rows_of(|account| account.user == Id::NONE && account.span != Span::Now)).await?;
-        let of_users = select(
-            &SUMS,
-            "usage_days",
-            "t.user_id = wanted.column3 AND t.day >= wanted.column5 AND t.day < wanted.column6 AND wanted.column4 IN (t.key_id, wanted.column7)",
-        );
-        used.extend(
-            tx.query(of_users).bulk(rows_of(|account| account.user != Id::NONE && account.span != Span::Now)).await?,
-        );
+        let mut used = tx
+            .query(of_tenants)
+            .bulk(rows_of(|account| account.holder == Holder::Tenant && account.span != Span::Now))
+            .await?;
+        let by_day = |own: &str| {
+            select(&SUMS, "usage_days", &format!("{own} AND t.day >= wanted.column5 AND t.day < wanted.column6"))
+        };
+        let of_users = rows_of(|account| account.holder == Holder::User && account.span != Span::Now);
+        used.extend(tx.query(by_day("t.user_id = wanted.column3")).bulk(of_users).await?);
+        // A front end's key spends for many users.
+        let of_keys = rows_of(|account| account.holder == Holder::Key && account.span != Span::Now);
+        used.extend(tx.query(by_day("t.key_id = wanted.column4")).bulk(of_keys).await?);
         for row in used {
             balances.0.entry(key_of(&row)?).or_default().used = Totals::read(&row)?.amounts();
         }

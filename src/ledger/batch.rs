@@ -157,8 +157,11 @@ impl Books {
 /// Whoever deletes the reservation writes the usage row, so a retry or a sweep cannot charge twice.
 async fn settle<'a>(tx: &mut Tx, settlements: &'a [Settlement]) -> Result<Vec<&'a Settlement>, StoreError> {
     let ids = settlements.iter().map(|settlement| args![settlement.hold.request_id]).collect();
-    let released =
-        tx.query("DELETE FROM reservations WHERE request_id IN (VALUES {rows}) RETURNING request_id").bulk(ids).await?;
+    let release = "DELETE FROM reservations WHERE request_id IN (VALUES {rows})
+        RETURNING request_id, EXISTS (SELECT 1 FROM tenants WHERE tenants.id = reservations.tenant_id) AS has_tenant";
+    let mut released = tx.query(release).bulk(ids).await?;
+    // A call can be admitted just before its tenant is deleted, and then has no ledger to go into.
+    released.retain(|row| row.get("has_tenant").unwrap_or(true));
     let mut open = released.iter().map(|row| row.get("request_id")).collect::<Result<HashSet<Id>, _>>()?;
     let settled: Vec<_> = settlements.iter().filter(|settlement| open.remove(&settlement.hold.request_id)).collect();
 

@@ -3,9 +3,8 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
-use axum::routing::get;
-use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 
 use super::Ledger;
@@ -13,10 +12,13 @@ use super::limits::Limits;
 use crate::access::Operator;
 use crate::audit::Event;
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::{self, Id, List, Page, Query, Row, StoreError, Timestamp};
 use crate::tenants;
 use crate::wire::{JsonBody, Label, PathId};
 
+const INSERT: &str =
+    "INSERT INTO entitlements (tenant_id, id, plan_id, limits, effective_at) VALUES ($1, $2, $3, $4, $5)";
 const ALL: &str =
     "SELECT e.*, p.name AS plan FROM entitlements e LEFT JOIN plans p ON p.id = e.plan_id WHERE e.tenant_id = $1";
 
@@ -53,10 +55,11 @@ struct NewEntitlement {
     effective_at: Option<Timestamp>,
 }
 
-pub fn routes() -> Router<Arc<Ledger>> {
-    Router::new()
-        .route("/admin/tenants/{id}/entitlement", get(read).put(add))
-        .route("/admin/tenants/{id}/entitlements", get(list))
+pub fn routes() -> Routes<Arc<Ledger>> {
+    Routes::new()
+        .get("/admin/tenants/{id}/entitlement", read, "Read a tenant's entitlement")
+        .put("/admin/tenants/{id}/entitlement", add, "Set a tenant's entitlement")
+        .get("/admin/tenants/{id}/entitlements", list, "List a tenant's entitlements")
 }
 
 async fn read(
@@ -103,10 +106,15 @@ async fn add(
         limits: new.limits.unwrap_or_default(),
         effective_at,
     };
-    let sql = "INSERT INTO entitlements (tenant_id, id, plan_id, limits, effective_at) VALUES ($1, $2, $3, $4, $5)";
-    tx.query(sql).bind(id).bind(plan_id).bind(store::Json(&after.limits)).bind(effective_at).execute().await?;
+    tx.query(INSERT).bind(id).bind(plan_id).bind(store::Json(&after.limits)).bind(effective_at).execute().await?;
     let event = Event::new(operator.actor(), "entitlement.update", "entitlement", id);
     event.with("before", before).with("after", &after).commit_with(tx).await?;
     ledger.terms.invalidate();
     Ok(Json(after))
+}
+
+/// For a tenant that this transaction makes.
+pub async fn start_on_plan(tx: &mut store::TenantTx, plan: Id) -> Result<(), StoreError> {
+    let query = tx.query(INSERT).bind(Id::new()).bind(plan).bind(store::Json(Limits::default()));
+    query.bind(Timestamp::now()).execute().await.map(drop)
 }

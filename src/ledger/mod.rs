@@ -15,6 +15,7 @@ mod rate;
 mod recovery;
 mod report;
 mod reservation;
+mod retention;
 mod statement;
 mod terms;
 mod totals;
@@ -24,19 +25,21 @@ mod writer;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
 use axum::http::StatusCode;
 use chrono::NaiveDate;
 
 pub use admission::{Admitted, Allowance, Payee};
 pub use budget::{Demand, OutputDemand};
+pub use entitlement::start_on_plan;
 pub use money::Money;
 pub use prices::{OWN_PROVIDER, Prices};
 pub use reservation::{Charge, Mode, Outcome, Reservation, Settling};
+pub use retention::{drop_before, managed_months};
 pub use usage::{UsageEvent, is_in_flight, of_request};
 
 use crate::config::Config;
 use crate::error::{ApiError, Retry};
+use crate::routing::Routes;
 use crate::store::{Cache, Id, Node, Store, StoreError};
 use crate::tasks::Tasks;
 use batch::Books;
@@ -86,9 +89,9 @@ impl Ledger {
         Ok(ledger)
     }
 
-    pub fn routes(self: &Arc<Self>) -> Router {
+    pub fn routes(self: &Arc<Self>) -> Routes {
         let routes = [usage::routes(), report::routes(), entitlement::routes(), plans::routes(), own_limits::routes()];
-        routes.into_iter().fold(Router::new(), Router::merge).with_state(Arc::clone(self))
+        routes.into_iter().fold(Routes::new(), Routes::merge).with_state(Arc::clone(self))
     }
 }
 

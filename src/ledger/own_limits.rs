@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
-use axum::routing::{MethodRouter, get};
-use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 
 use super::Ledger;
@@ -12,6 +11,7 @@ use super::limits::{Holder, Limits};
 use crate::access::{self, Caller, can};
 use crate::audit::Event;
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::{self, Id, Query, StoreError, TenantTx};
 use crate::wire::{JsonBody, PathId};
 
@@ -23,27 +23,26 @@ struct OwnLimits {
     limits: Limits,
 }
 
-pub fn routes() -> Router<Arc<Ledger>> {
-    Router::new()
-        .route("/v1/settings/limits", routes_of(Holder::Tenant))
-        .route("/v1/users/{id}/limits", routes_of(Holder::User))
-        .route("/v1/keys/{id}/limits", routes_of(Holder::Key))
-}
-
-fn routes_of(holder: Holder) -> MethodRouter<Arc<Ledger>> {
-    get(move |caller: Caller, PathId(id): PathId| async move {
-        let mut tx = caller.db().begin().await?;
-        let id = managed_holder(&caller, &mut tx, holder, id).await?;
-        Ok::<_, ApiError>(Json(OwnLimits { limits: stored(tx.query(STORED).bind(id)).await? }))
-    })
-    .put(
-        move |State(ledger): State<Arc<Ledger>>,
-              caller: Caller,
-              PathId(id): PathId,
-              JsonBody(new): JsonBody<OwnLimits>| async move {
+pub fn routes() -> Routes<Arc<Ledger>> {
+    let holders = [
+        ("/v1/settings/limits", Holder::Tenant),
+        ("/v1/users/{id}/limits", Holder::User),
+        ("/v1/keys/{id}/limits", Holder::Key),
+    ];
+    holders.into_iter().fold(Routes::new(), |routes, (path, holder)| {
+        let read = move |caller: Caller, PathId(id): PathId| async move {
+            let mut tx = caller.db().begin().await?;
+            let id = managed_holder(&caller, &mut tx, holder, id).await?;
+            Ok::<_, ApiError>(Json(OwnLimits { limits: stored(tx.query(STORED).bind(id)).await? }))
+        };
+        let write = move |State(ledger): State<Arc<Ledger>>,
+                          caller: Caller,
+                          PathId(id): PathId,
+                          JsonBody(new): JsonBody<OwnLimits>| async move {
             replace(&ledger, &caller, holder, id, &new.limits).await.map(|()| Json(new))
-        },
-    )
+        };
+        routes.get(path, read, "Read its own limits").put(path, write, "Set its own limits")
+    })
 }
 
 async fn replace(ledger: &Ledger, caller: &Caller, holder: Holder, id: Id, limits: &Limits) -> Result<(), ApiError> {

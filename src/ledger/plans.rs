@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use axum::routing::get;
-use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 
 use super::Ledger;
@@ -13,6 +12,7 @@ use super::limits::Limits;
 use crate::access::Operator;
 use crate::audit::{self, Event};
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::{self, Id, List, Page, Row, StoreError, Timestamp};
 use crate::wire::{JsonBody, Label, PathId};
 
@@ -38,7 +38,7 @@ impl Plan {
 }
 
 impl Ledger {
-    pub(super) async fn plan_named(&self, name: &str) -> Result<Id, ApiError> {
+    pub async fn plan_named(&self, name: &str) -> Result<Id, ApiError> {
         let row =
             self.store.across_tenants().query("SELECT id FROM plans WHERE name = $1").bind(name).optional().await?;
         let missing = || ApiError::invalid(format_args!("no plan is named {name:?}; GET /admin/plans lists them"));
@@ -46,8 +46,12 @@ impl Ledger {
     }
 }
 
-pub fn routes() -> Router<Arc<Ledger>> {
-    Router::new().route("/admin/plans", get(list).post(create)).route("/admin/plans/{id}", get(read).patch(update))
+pub fn routes() -> Routes<Arc<Ledger>> {
+    Routes::new()
+        .get("/admin/plans", list, "List plans")
+        .post("/admin/plans", create, "Add a plan")
+        .get("/admin/plans/{id}", read, "Read a plan")
+        .patch("/admin/plans/{id}", update, "Change a plan")
 }
 
 #[derive(Deserialize)]

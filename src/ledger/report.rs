@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
-use axum::{Json, Router};
 use chrono::NaiveDate;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
@@ -15,6 +14,7 @@ use super::totals::{SUMS, Totals};
 use super::{Ledger, Mode, usage};
 use crate::access::{Operator, Permit, can};
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::{Id, Row, StoreError, TenantDb, Timestamp};
 use crate::tenants;
 use crate::wire::{Params, PathId};
@@ -50,8 +50,12 @@ enum Format {
     Csv,
 }
 
-pub fn routes() -> Router<Arc<Ledger>> {
-    Router::new().route("/v1/usage/report", get(own)).route("/admin/tenants/{id}/usage/report", get(of_tenant))
+pub fn routes() -> Routes<Arc<Ledger>> {
+    Routes::new().get("/v1/usage/report", own, "Report usage").get(
+        "/admin/tenants/{id}/usage/report",
+        of_tenant,
+        "Report a tenant's usage",
+    )
 }
 
 async fn own(
@@ -137,11 +141,7 @@ fn csv_of(columns: &[&str], lines: &[Map<String, Value>]) -> anyhow::Result<Vec<
     let mut csv = csv::Writer::from_writer(Vec::new());
     csv.write_record(columns.iter().copied().chain(fields_of(Totals::default()).keys().map(String::as_str)))?;
     for line in lines {
-        csv.write_record(line.values().map(|value| match value {
-            Value::String(text) => crate::download::spreadsheet_text(text),
-            Value::Null => String::new(),
-            number => number.to_string(),
-        }))?;
+        csv.write_record(line.values().map(crate::download::cell))?;
     }
     Ok(csv.into_inner().map_err(csv::IntoInnerError::into_error)?)
 }

@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
-use axum::routing::get;
-use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 
 use super::limits::Limits;
@@ -12,6 +11,7 @@ use super::totals::Totals;
 use super::{Charge, Ledger, Mode, Money};
 use crate::access::{Permit, can};
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::{Id, List, Page, Row, StoreError, TenantDb, Timestamp};
 use crate::wire::{Params, PathId};
 
@@ -35,7 +35,7 @@ pub struct UsageEvent {
 }
 
 impl UsageEvent {
-    fn read(row: &Row) -> Result<Self, StoreError> {
+    pub fn read(row: &Row) -> Result<Self, StoreError> {
         let error_code = row.optional::<String>("error_code")?;
         Ok(Self {
             id: row.get("id")?,
@@ -71,11 +71,11 @@ pub async fn of_request(db: &TenantDb, request_id: Id) -> Result<Option<UsageEve
     query.bind(request_id).optional().await?.as_ref().map(UsageEvent::read).transpose()
 }
 
-pub fn routes() -> Router<Arc<Ledger>> {
-    Router::new()
-        .route("/v1/usage", get(month))
-        .route("/v1/usage/events", get(list))
-        .route("/v1/usage/events/{id}", get(read))
+pub fn routes() -> Routes<Arc<Ledger>> {
+    Routes::new()
+        .get("/v1/usage", month, "Read a month's usage")
+        .get("/v1/usage/events", list, "List usage events")
+        .get("/v1/usage/events/{id}", read, "Read a usage event")
 }
 
 #[derive(Deserialize)]

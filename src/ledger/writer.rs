@@ -20,6 +20,7 @@ enum Answer {
     Replaced(oneshot::Sender<Decision>),
 }
 
+#[expect(clippy::large_enum_variant, reason = "each call sends one of each, and a box would cost it an allocation")]
 enum Job {
     Reserve(Claim, Answer),
     Settle(Settlement, Option<oneshot::Sender<()>>),

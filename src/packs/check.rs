@@ -7,7 +7,7 @@ use super::{Action, Entity, Field, Pack, Subject, Type, values};
 use crate::access::{Permission, Verb, is_plain_name, is_snake_case};
 
 const WRITES: [&str; 4] = ["create", "update", "delete", "restore"];
-const OTHER_OPERATIONS: [&str; 5] = ["list", "get", "import", "export", "summary"];
+const OTHER_OPERATIONS: [&str; 6] = ["list", "get", "import", "export", "erase", "summary"];
 /// What a record says of itself.
 pub const OWN_FIELDS: [&str; 10] = [
     "id",
@@ -36,7 +36,22 @@ const PARAMETERS: [&str; 12] = [
     "expand",
 ];
 /// The audit trail and permissions already use these.
-const TAKEN_ENTITIES: [&str; 8] = ["document", "user", "request", "search", "tenant", "role", "approval", "tool_call"];
+const TAKEN_ENTITIES: [&str; 14] = [
+    "document",
+    "user",
+    "request",
+    "search",
+    "tenant",
+    "role",
+    "approval",
+    "tool_call",
+    "auth",
+    "session",
+    "conversation",
+    "erasure",
+    "export",
+    "legal_hold",
+];
 
 pub fn pack(pack: &Pack, is_built_in: bool) -> Result<()> {
     name(&pack.name)?;
@@ -109,6 +124,7 @@ fn field(pack: &Pack, declared: &Field, is_outermost: bool) -> Result<()> {
     );
     ensure!(!declared.unique || !(kind.is_nested() || kind == Type::Text), "this type cannot be unique");
     ensure!(declared.entity_by_type.is_empty() || !is_outermost, "`entity_by_type` goes on a field of an object");
+    ensure!(!declared.erased_with || (kind == Type::Reference && is_outermost), "`erased_with` goes on a reference");
     ensure!(!(declared.managed && declared.required), "a managed field needs a default, not `required`");
     for target in declared.targets() {
         ensure!(pack.entities.contains_key(target), "this pack has no entity `{target}`");

@@ -162,6 +162,9 @@ pub struct Field {
     #[serde(default)]
     pub values: Vec<String>,
     pub entity: Option<String>,
+    /// The record is about the person that this refers to, so erasing them erases its personal fields and files.
+    #[serde(default, skip_serializing)]
+    pub erased_with: bool,
     /// Inside an object: what this refers to, by the value of the object's `type`.
     #[serde(default)]
     pub entity_by_type: IndexMap<String, String>,

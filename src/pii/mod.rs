@@ -3,6 +3,7 @@
 mod detect;
 mod json;
 mod known;
+mod mentions;
 mod placeholders;
 mod policy;
 mod redact;
@@ -17,9 +18,10 @@ use serde::{Deserialize, Serialize};
 pub use detect::checksum;
 pub use json::{Masked, Masker, Refusal, for_each_text, is_keyword};
 pub use known::Known;
+pub use mentions::{ERASED, Mentions};
 pub use placeholders::Placeholders;
 pub use policy::{Action, Policy};
-pub use redact::{Redacted, redact, redact_excerpt, redact_json};
+pub use redact::{Redacted, redact, redact_amounts, redact_excerpt, redact_json};
 pub use restore::{Restorer, Syntax};
 pub use screen::{Finding, Screen};
 

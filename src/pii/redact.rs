@@ -40,6 +40,19 @@ pub fn redact_json(value: &mut Value, max_bytes: usize) {
     }
 }
 
+pub fn redact_amounts(value: &mut Value) {
+    match value {
+        Value::String(text) => {
+            let mut found = FOR_ANYONE.find(text, &mut Known::default());
+            found.retain(|finding| finding.label == Kind::Amount.label());
+            *text = replace(text, found, text.len()).into_owned();
+        }
+        Value::Array(items) => items.iter_mut().for_each(redact_amounts),
+        Value::Object(fields) => fields.values_mut().for_each(redact_amounts),
+        Value::Null | Value::Bool(_) | Value::Number(_) => {}
+    }
+}
+
 impl Screen {
     /// Where the values in a text are, for code that must not cut one in two.
     pub fn places_of_values(text: &str) -> Vec<Range<usize>> {

@@ -21,7 +21,7 @@ use crate::inference::LazyModel;
 use crate::packs::Catalog;
 use crate::pii::{self, Kind, Known, Masked, Masker, Placeholders, Policy, Refusal, Screen};
 use crate::records;
-use crate::store::{Id, StoreError};
+use crate::store::{Id, StoreError, TenantDb};
 use crate::tasks::Tasks;
 use crate::tenants;
 use name_model::Recogniser;
@@ -159,11 +159,8 @@ impl Privacy {
         }
     }
 
-    /// Each domain that keeps personal fields lists their values here.
     async fn build_screen(&self, caller: &Caller, policy: Policy) -> Result<Arc<Screen>, PrivacyError> {
-        let mut values = access::personal_values(caller.db()).await?;
-        values.extend(tenants::personal_values(caller.db()).await?);
-        values.extend(records::personal_values(self.catalog, caller.db()).await?);
+        let values = people_of(self.catalog, caller.db()).await?;
         let build = move || {
             let mut people = Known::default();
             values.iter().for_each(|(kind, value)| people.add(*kind, value));
@@ -173,8 +170,16 @@ impl Privacy {
     }
 }
 
+/// Each domain that keeps personal fields lists their values here.
+pub async fn people_of(catalog: &Catalog, db: &TenantDb) -> Result<records::PersonalValues, StoreError> {
+    let mut values = access::personal_values(db).await?;
+    values.extend(tenants::personal_values(db).await?);
+    values.extend(records::personal_values(catalog, db).await?);
+    Ok(values)
+}
+
 async fn record_refusal(caller: &Caller, refusal: Refusal) -> Result<Refusal, StoreError> {
     let event = Event::new(caller.actor(), "privacy.refuse", "request", caller.request_id());
-    event.with("cause", refusal.to_string()).commit_with(caller.db().begin().await?).await?;
+    event.with("cause", refusal.to_string()).commit(caller.db()).await?;
     Ok(refusal)
 }

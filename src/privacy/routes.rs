@@ -1,8 +1,7 @@
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 
 use super::Privacy;
@@ -10,6 +9,7 @@ use super::policy::{self, Overrides};
 use crate::access::{Caller, Permit, can};
 use crate::error::ApiError;
 use crate::pii::{Action, Finding, Masker, Policy};
+use crate::routing::Routes;
 use crate::store::List;
 use crate::wire::JsonBody;
 
@@ -18,11 +18,12 @@ type Service = State<Arc<Privacy>>;
 const MOST_TEXTS: usize = 100_000;
 
 impl Privacy {
-    pub fn routes(self: &Arc<Self>) -> Router {
-        Router::new()
-            .route("/v1/pii/detect", post(detect))
-            .route("/v1/pii/preview", post(preview))
-            .route("/v1/pii/policy", get(read_policy).put(replace_policy))
+    pub fn routes(self: &Arc<Self>) -> Routes {
+        Routes::new()
+            .post("/v1/pii/detect", detect, "Find personal data in texts")
+            .post("/v1/pii/preview", preview, "Show a text as a provider would get it")
+            .get("/v1/pii/policy", read_policy, "Read the privacy policy")
+            .put("/v1/pii/policy", replace_policy, "Replace the privacy policy")
             .with_state(Arc::clone(self))
     }
 }

@@ -14,6 +14,7 @@ const SLICE_BYTES: usize = 1024;
 #[derive(Debug, Clone, Copy, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ModelFacts {
+    pub context: u64,
     pub max_output: u64,
     pub tokenizer: Option<Tokenizer>,
     #[serde(default)]

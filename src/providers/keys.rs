@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -14,6 +13,7 @@ use crate::access::{Permit, can};
 use crate::audit::Event;
 use crate::config::Endpoint;
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::{self, Id, List, Page, Query, Row, StoreError, TenantDb, Timestamp};
 use crate::wire::{JsonBody, PathId};
 
@@ -83,12 +83,15 @@ struct KeyChange {
 }
 
 impl Providers {
-    pub fn routes(self: &Arc<Self>) -> Router {
-        Router::new()
-            .route("/v1/provider-keys", get(list).post(create))
-            .route("/v1/provider-keys/{id}", get(read).patch(update).delete(revoke))
-            .route("/v1/provider-keys/{id}/rotate", post(rotate))
-            .route("/v1/provider-keys/{id}/test", post(test))
+    pub fn routes(self: &Arc<Self>) -> Routes {
+        Routes::new()
+            .get("/v1/provider-keys", list, "List provider keys")
+            .post("/v1/provider-keys", create, "Add a provider key")
+            .get("/v1/provider-keys/{id}", read, "Read a provider key")
+            .patch("/v1/provider-keys/{id}", update, "Change a provider key")
+            .delete("/v1/provider-keys/{id}", revoke, "Revoke a provider key")
+            .post("/v1/provider-keys/{id}/rotate", rotate, "Replace a provider key's secret")
+            .post("/v1/provider-keys/{id}/test", test, "Try a provider key")
             .with_state(Arc::clone(self))
     }
 
@@ -224,7 +227,7 @@ async fn test(State(providers): Service, permit: Manager, PathId(id): PathId) ->
     let outcome = async { listing::ask(&*providers.own_upstream(permit.db(), &key).await?).await }.await;
     let error = outcome.err().map(|error| ApiError::from(error).body()["error"].take());
     let event = Event::new(permit.actor(), "provider_key.test", "provider_key", id).with("ok", error.is_none());
-    event.commit_with(permit.db().begin().await?).await?;
+    event.commit(permit.db()).await?;
     Ok(Json(json!({"id": id, "ok": error.is_none(), "error": error})))
 }
 

@@ -3,9 +3,8 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -18,6 +17,7 @@ use crate::audit::{ActorType, Event};
 use crate::error::ApiError;
 use crate::packs::values;
 use crate::packs::{Field, Type};
+use crate::routing::Routes;
 use crate::store::{Id, List, Page, Query, Row, StoreError, TenantDb, Timestamp, text_column};
 use crate::tenants::TenantType;
 use crate::wire::{JsonBody, OptionalJson, Params, PathId};
@@ -76,7 +76,7 @@ pub struct Approval {
 }
 
 impl Approval {
-    fn read(db: &TenantDb, row: &Row) -> Result<Self, StoreError> {
+    pub fn read(db: &TenantDb, row: &Row) -> Result<Self, StoreError> {
         let (id, status, decided_by) = (row.get("id")?, row.get("status")?, row.optional("decided_by")?);
         let proposal: Proposal = db.open_json(row, CHANGES, id)?;
         Ok(Self {
@@ -153,13 +153,14 @@ impl Approval {
     }
 }
 
-pub fn routes() -> Router<Arc<Records>> {
-    Router::new()
-        .route("/v1/approvals", get(list))
-        .route("/v1/approvals/{id}", get(read))
-        .route("/v1/approvals/{id}/approve", post(approve))
-        .route("/v1/approvals/{id}/reject", post(reject))
-        .route("/v1/settings/approvals", get(read_settings).put(change_settings))
+pub fn routes() -> Routes<Arc<Records>> {
+    Routes::new()
+        .get("/v1/approvals", list, "List approvals")
+        .get("/v1/approvals/{id}", read, "Read an approval")
+        .post("/v1/approvals/{id}/approve", approve, "Approve a change")
+        .post("/v1/approvals/{id}/reject", reject, "Reject or withdraw a change")
+        .get("/v1/settings/approvals", read_settings, "Read the approval settings")
+        .put("/v1/settings/approvals", change_settings, "Change the approval settings")
 }
 
 /// One's own, and for someone who decides, all those on records that they may read.

@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::{Request, State};
 use axum::response::Response;
-use axum::routing::get;
-use axum::{Json, Router};
 use bytes::Bytes;
 use serde::Serialize;
 
@@ -18,6 +17,7 @@ use crate::error::ApiError;
 use crate::knowledge::extract::ExtractError;
 use crate::packs::Entity;
 use crate::packs::values::invalid;
+use crate::routing::Routes;
 use crate::store::{Blobs, Database, Id, List, Page, Query, Row, StoreError, TenantDb, TenantTx, Timestamp, sha256};
 use crate::wire::{Form, Label, PathId};
 
@@ -26,7 +26,7 @@ const NAME: &str = "sealed_name";
 #[derive(Serialize)]
 pub struct Attachment {
     pub id: Id,
-    entity: String,
+    pub entity: String,
     #[serde(rename = "type")]
     folder: String,
     #[serde(skip)]
@@ -53,7 +53,7 @@ impl Attachment {
         }
     }
 
-    fn read(db: &TenantDb, row: &Row) -> Result<Self, StoreError> {
+    pub fn read(db: &TenantDb, row: &Row) -> Result<Self, StoreError> {
         let id = row.get("id")?;
         Ok(Self {
             id,
@@ -90,6 +90,12 @@ async fn find(desk: &Desk, id: Id) -> Result<Option<Attachment>, StoreError> {
 }
 
 impl Records {
+    /// The file first, so that a crash leaves a row to find it by.
+    pub(super) async fn remove_attachment(&self, db: &TenantDb, row: &Row) -> Result<(), StoreError> {
+        self.blobs.delete(db, &row.get::<String>("path")?).await?;
+        db.delete_all("files WHERE tenant_id = $1 AND id = $2", "id", &[row.key("id")?]).await.map(drop)
+    }
+
     /// The same bytes again are the same attachment.
     pub(super) async fn attach(
         &self,
@@ -134,11 +140,12 @@ impl Records {
     }
 }
 
-pub fn routes() -> Router<Arc<Records>> {
-    Router::new()
-        .route("/v1/attachments", get(list).post(upload))
-        .route("/v1/attachments/{id}", get(read))
-        .route("/v1/attachments/{id}/content", get(content))
+pub fn routes() -> Routes<Arc<Records>> {
+    Routes::new()
+        .get("/v1/attachments", list, "List attachments")
+        .post("/v1/attachments", upload, "Upload a statement or a boleto")
+        .get("/v1/attachments/{id}", read, "Read an attachment")
+        .get("/v1/attachments/{id}/content", content, "Download an attachment")
 }
 
 async fn upload(State(records): Service, desk: Desk, request: Request) -> Result<Json<Attachment>, ApiError> {
@@ -163,7 +170,7 @@ async fn read(desk: Desk, PathId(id): PathId) -> Result<Json<Attachment>, ApiErr
 async fn content(State(records): Service, desk: Desk, PathId(id): PathId) -> Result<Response, ApiError> {
     let attachment = find(&desk, id).await?.ok_or_else(|| ApiError::not_found("attachment"))?;
     let content = records.blobs.get(desk.db(), &attachment.path).await?;
-    Event::new(desk.actor(), "attachment.read", "attachment", id).commit_with(desk.db().begin().await?).await?;
+    Event::new(desk.actor(), "attachment.read", "attachment", id).commit(desk.db()).await?;
     Ok(download::opaque(content))
 }
 

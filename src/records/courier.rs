@@ -4,9 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Json;
 use axum::extract::State;
-use axum::routing::post;
-use axum::{Json, Router};
 use serde_json::json;
 use tokio::sync::Semaphore;
 
@@ -19,6 +18,7 @@ use crate::error::ApiError;
 use crate::integrations::deliveries::{Delivery, Status};
 use crate::integrations::{self, Attempt, Channel};
 use crate::packs::{Action, values};
+use crate::routing::Routes;
 use crate::store::{Id, TenantDb, Timestamp};
 use crate::tasks::Tasks;
 use crate::wire::PathId;
@@ -134,8 +134,12 @@ async fn conclude(mut work: Work<'_>, delivery: &Delivery) -> Result<(), ApiErro
     work.commit().await
 }
 
-pub fn routes() -> Router<Arc<Records>> {
-    Router::new().route("/v1/deliveries/{id}/retry", post(retry)).route("/v1/deliveries/{id}/confirm", post(confirm))
+pub fn routes() -> Routes<Arc<Records>> {
+    Routes::new().post("/v1/deliveries/{id}/retry", retry, "Send a delivery again").post(
+        "/v1/deliveries/{id}/confirm",
+        confirm,
+        "Confirm that a delivery arrived",
+    )
 }
 
 async fn find(work: &mut Work<'_>, id: Id) -> Result<Delivery, ApiError> {

@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use axum::routing::get;
-use axum::{Json, Router};
+use axum::Json;
 use serde::{Deserialize, Serialize};
 
 use super::Records;
@@ -14,6 +13,7 @@ use crate::audit::Event;
 use crate::error::ApiError;
 use crate::packs::values::invalid;
 use crate::packs::{Field, Fields, Type};
+use crate::routing::Routes;
 use crate::store::{Id, List, Page, Row, StoreError, TenantDb, Timestamp, text_column};
 use crate::wire::{JsonBody, Label, Params, PathId};
 
@@ -79,10 +79,12 @@ pub async fn by_entity(db: &TenantDb) -> Result<HashMap<String, Fields>, StoreEr
     Ok(all)
 }
 
-pub fn routes() -> Router<Arc<Records>> {
-    Router::new()
-        .route("/v1/custom-fields", get(list).post(create))
-        .route("/v1/custom-fields/{id}", get(read).delete(delete))
+pub fn routes() -> Routes<Arc<Records>> {
+    Routes::new()
+        .get("/v1/custom-fields", list, "List custom fields")
+        .post("/v1/custom-fields", create, "Add a custom field")
+        .get("/v1/custom-fields/{id}", read, "Read a custom field")
+        .delete("/v1/custom-fields/{id}", delete, "Remove a custom field")
 }
 
 async fn create(

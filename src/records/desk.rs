@@ -93,7 +93,7 @@ impl Desk {
         Ok(Permitted(entity, ()))
     }
 
-    pub(super) fn readable(&self) -> impl Iterator<Item = &'static Entity> {
+    pub fn readable(&self) -> impl Iterator<Item = &'static Entity> {
         self.catalog.entities().filter(|entity| self.may(entity, &entity.permission(Verb::Read)))
     }
 

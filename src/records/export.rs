@@ -1,8 +1,7 @@
 //! Records as CSV, a page at a time. What comes out can be imported again.
 
 use axum::body::Body;
-use axum::http::header;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use futures_util::{StreamExt, stream};
 use serde_json::Value;
 
@@ -11,14 +10,11 @@ use super::record::CUSTOM_FIELDS;
 use super::routes::{self, Pairs, Place};
 use crate::access::Verb;
 use crate::audit::Event;
-use crate::download::spreadsheet_text;
+use crate::download;
 use crate::error::ApiError;
 use crate::packs::Type;
 use crate::store::Page;
 use crate::wire::PathParts;
-
-/// Without it, Excel reads UTF-8 as Windows-1252.
-const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 
 #[derive(Clone)]
 struct Cell {
@@ -36,7 +32,7 @@ pub async fn csv(desk: Desk, PathParts(place): PathParts<Place>, pairs: Pairs) -
     let stamps = ["created_at", "updated_at", "deleted_at"].map(own);
     let (names, cells): (Vec<_>, Vec<_>) = [own("id")].into_iter().chain(declared).chain(custom).chain(stamps).unzip();
     let event = Event::new(desk.actor(), format!("{}.export", entity.name), "request", desk.caller.request_id());
-    event.commit_with(desk.db().begin().await?).await?;
+    event.commit(desk.db()).await?;
 
     listing.limit = Page::MAX_LIMIT;
     let pages = stream::try_unfold(Some(listing), move |listing| {
@@ -50,31 +46,18 @@ pub async fn csv(desk: Desk, PathParts(place): PathParts<Place>, pairs: Pairs) -
                 .iter()
                 .map(|record| record.to_json())
                 .map(|json| cells.iter().map(|cell| cell.text(&json)).collect());
-            Ok::<_, ApiError>(Some((lines(rows)?, page.has_more.then_some(listing))))
+            Ok::<_, ApiError>(Some((download::csv_lines(rows)?, page.has_more.then_some(listing))))
         }
     });
-    let head = [BYTE_ORDER_MARK, &lines([names])?].concat();
-    let headers = [
-        (header::CONTENT_TYPE, "text/csv; charset=utf-8".to_owned()),
-        (header::CONTENT_DISPOSITION, format!("attachment; filename=\"{}.csv\"", entity.name)),
-    ];
-    Ok((headers, Body::from_stream(stream::iter([Ok(head)]).chain(pages))).into_response())
+    let body = Body::from_stream(stream::iter([Ok(download::csv_head(names)?)]).chain(pages));
+    Ok(download::named(&format!("{}.csv", entity.name), download::CSV, body))
 }
 
 impl Cell {
     fn text(&self, record: &Value) -> String {
         match record.pointer(&self.pointer).unwrap_or(&Value::Null) {
-            Value::Null => String::new(),
             Value::String(amount) if self.kind == Type::Money => amount.clone(),
-            Value::String(text) => spreadsheet_text(text),
-            other => other.to_string(),
+            other => download::cell(other),
         }
     }
-}
-
-fn lines(rows: impl IntoIterator<Item = Vec<String>>) -> Result<Vec<u8>, ApiError> {
-    // A spreadsheet that splits on semicolons must not find a formula in the middle of a cell.
-    let mut csv = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::NonNumeric).from_writer(Vec::new());
-    rows.into_iter().try_for_each(|row| csv.write_record(row)).map_err(ApiError::internal)?;
-    csv.into_inner().map_err(ApiError::internal)
 }

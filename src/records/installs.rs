@@ -3,9 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -15,6 +14,7 @@ use crate::audit::Event;
 use crate::error::ApiError;
 use crate::packs::Pack;
 use crate::packs::values::invalid;
+use crate::routing::Routes;
 use crate::store::{self, Id, List, Row, StoreError, Timestamp};
 use crate::wire::{OptionalJson, PathParts};
 
@@ -56,12 +56,12 @@ impl Plugin {
     }
 }
 
-pub fn routes() -> Router<Arc<Records>> {
-    Router::new()
-        .route("/v1/plugins", get(list))
-        .route("/v1/plugins/{name}", get(read))
-        .route("/v1/plugins/{name}/install", post(install))
-        .route("/v1/plugins/{name}/uninstall", post(uninstall))
+pub fn routes() -> Routes<Arc<Records>> {
+    Routes::new()
+        .get("/v1/plugins", list, "List packs")
+        .get("/v1/plugins/{name}", read, "Read a pack")
+        .post("/v1/plugins/{name}/install", install, "Install a pack")
+        .post("/v1/plugins/{name}/uninstall", uninstall, "Uninstall a pack")
 }
 
 fn pack(records: &Records, name: &str) -> Result<&'static Pack, ApiError> {

@@ -7,6 +7,7 @@ mod courier;
 mod custom_fields;
 mod desk;
 mod equipment;
+mod erasure;
 mod export;
 mod finance;
 mod import;
@@ -17,6 +18,7 @@ mod openapi;
 mod order;
 mod personal;
 mod record;
+mod retention;
 mod routes;
 mod selection;
 mod table;
@@ -27,13 +29,16 @@ mod writes;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
 use axum::extract::State;
 use futures_util::future::BoxFuture;
 
-pub use attachments::stored_files;
+pub use approvals::Approval;
+pub use attachments::{Attachment, stored_files};
 pub use desk::Desk;
+pub use erasure::Person;
+pub use openapi::paths_and_schemas;
 pub use personal::{PersonalValues, personal_values};
+pub use record::Record;
 pub use tools::Tool;
 
 use crate::access::{Authenticator, Caller};
@@ -41,6 +46,7 @@ use crate::error::ApiError;
 use crate::integrations::Integrations;
 use crate::knowledge::Knowledge;
 use crate::packs::Catalog;
+use crate::routing::Routes;
 use crate::store::{Blobs, Node, Store};
 use crate::tasks::Tasks;
 
@@ -74,14 +80,13 @@ impl Records {
         });
     }
 
-    pub fn routes(self: &Arc<Self>) -> Router {
+    pub fn routes(self: &Arc<Self>) -> Routes {
         routes::routes()
             .merge(approvals::routes())
             .merge(attachments::routes())
             .merge(courier::routes())
             .merge(custom_fields::routes())
             .merge(installs::routes())
-            .merge(openapi::routes())
             .with_state(Arc::clone(self))
     }
 }

@@ -1,24 +1,14 @@
-//! `/openapi.json`, for the routes that packs declare.
+//! The OpenAPI paths and schemas of the entities that packs declare.
 
-use std::sync::Arc;
-
-use axum::extract::State;
-use axum::routing::get;
-use axum::{Json, Router};
 use serde_json::{Map, Value, json};
 
 use super::record::CUSTOM_FIELDS;
 use super::tools::Tool;
-use super::{Records, Service};
-use crate::packs::{Entity, Fields, json_schema};
+use crate::packs::{Catalog, Entity, Fields, json_schema};
 
-pub fn routes() -> Router<Arc<Records>> {
-    Router::new().route("/openapi.json", get(document))
-}
-
-async fn document(State(records): Service) -> Json<Value> {
+pub fn paths_and_schemas(catalog: &'static Catalog) -> (Value, Map<String, Value>) {
     let (mut paths, mut schemas) = (json!({}), Map::new());
-    for tool in Tool::all(records.catalog) {
+    for tool in Tool::all(catalog) {
         let (base, id) = (format!("/v1/entities/{}", tool.entity.name), if tool.takes_id() { "/{id}" } else { "" });
         let (method, tail) = match tool.operation {
             "list" | "get" => ("get", String::new()),
@@ -55,13 +45,7 @@ async fn document(State(records): Service) -> Json<Value> {
             _ => {}
         }
     }
-    Json(json!({
-        "openapi": "3.1.0",
-        "info": {"title": "Portaria", "version": env!("CARGO_PKG_VERSION")},
-        "security": [{"key": []}],
-        "paths": paths,
-        "components": {"schemas": schemas, "securitySchemes": {"key": {"type": "http", "scheme": "bearer"}}},
-    }))
+    (paths, schemas)
 }
 
 fn as_json(schema: Value) -> Value {

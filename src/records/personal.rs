@@ -5,7 +5,7 @@ use serde_json::{Map, Value};
 use super::record::{CUSTOM_FIELDS, Record};
 use crate::knowledge::words;
 use crate::packs::{Catalog, Entity, Field, Fields, Role, Type};
-use crate::pii::Kind;
+use crate::pii::{ERASED, Kind};
 use crate::store::{StoreError, TenantDb};
 
 pub type PersonalValues = Vec<(Kind, String)>;
@@ -40,7 +40,8 @@ pub async fn personal_values(catalog: &Catalog, db: &TenantDb) -> Result<Persona
                     .all()
                     .await?
                 {
-                    values.push((kind, db.open_json(&row, &column.name, row.get("id")?)?));
+                    let value: String = db.open_json(&row, &column.name, row.get("id")?)?;
+                    values.extend((!value.starts_with(ERASED)).then_some((kind, value)));
                 }
             }
         }

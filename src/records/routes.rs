@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::{FromRequest, Request, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
@@ -17,6 +16,7 @@ use super::record::Record;
 use super::{Records, Service, export, import};
 use crate::access::Verb;
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::{Id, List};
 use crate::wire::{Form, OptionalJson, Params, PathParts};
 
@@ -36,15 +36,19 @@ impl Place {
     }
 }
 
-pub fn routes() -> Router<Arc<Records>> {
-    Router::new()
-        .route("/v1/entities", get(entities))
-        .route("/v1/entities/{entity}", get(list).post(write))
-        .route("/v1/entities/{entity}/summary", get(summary))
-        .route("/v1/entities/{entity}/export", get(export::csv))
-        .route("/v1/entities/{entity}/import", post(import::upload))
-        .route("/v1/entities/{entity}/{id}", get(read).patch(write).delete(write).post(write))
-        .route("/v1/entities/{entity}/{id}/{action}", post(write))
+pub fn routes() -> Routes<Arc<Records>> {
+    Routes::new()
+        .get("/v1/entities", entities, "List the entities that you may read")
+        .get("/v1/entities/{entity}", list, "List records")
+        .post("/v1/entities/{entity}", write, "Create a record")
+        .get("/v1/entities/{entity}/summary", summary, "Count and sum records")
+        .get("/v1/entities/{entity}/export", export::csv, "Download records as CSV")
+        .post("/v1/entities/{entity}/import", import::upload, "Add records from a file")
+        .get("/v1/entities/{entity}/{id}", read, "Read a record")
+        .patch("/v1/entities/{entity}/{id}", write, "Change a record")
+        .delete("/v1/entities/{entity}/{id}", write, "Delete a record")
+        .post("/v1/entities/{entity}/{id}", write, "Run an action on a collection")
+        .post("/v1/entities/{entity}/{id}/{action}", write, "Run an action on a record")
 }
 
 async fn entities(desk: Desk) -> Json<List<Value>> {

@@ -84,16 +84,21 @@ impl Vault {
         }
     }
 
-    /// A secret that the tenant named is theirs, and stays. The reference is out of use, so a failure is only logged.
+    /// The reference is out of use, so a failure is only logged.
     pub async fn destroy(&self, db: &TenantDb, key_ref: &str) {
+        if let Err(error) = self.try_to_destroy(db, key_ref).await {
+            tracing::error!(key_ref, "a secret that is no longer used is still in the vault: {error}");
+        }
+    }
+
+    /// A secret that the tenant named is theirs, and stays.
+    pub async fn try_to_destroy(&self, db: &TenantDb, key_ref: &str) -> Result<(), VaultError> {
         let destroyed = match self.locate(db, key_ref) {
             _ if key_ref.starts_with(BUILT_IN) => builtin::destroy(db, key_ref).await.map_err(VaultError::from),
             Ok((outside, name)) if name.starts_with(OURS) => outside.destroy(db.tenant(), name).await,
             other => other.map(drop),
         };
-        if let Err(error) = destroyed {
-            tracing::error!(key_ref, "a secret that is no longer used is still in the vault: {error}");
-        }
+        if let Err(VaultError::Missing) = destroyed { Ok(()) } else { destroyed }
     }
 
     /// `None` when there is no outside vault.

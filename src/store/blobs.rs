@@ -76,14 +76,39 @@ impl Blobs {
         Ok(())
     }
 
+    /// `None` if it is not there.
+    pub async fn find(&self, db: &TenantDb, name: &str) -> Result<Option<Vec<u8>>, StoreError> {
+        match self.get(db, name).await {
+            Err(StoreError::Blob(object_store::Error::NotFound { .. })) => Ok(None),
+            other => other.map(Some),
+        }
+    }
+
     pub async fn get(&self, db: &TenantDb, name: &str) -> Result<Vec<u8>, StoreError> {
         let sealed = self.0.get(&path(db, name)).await?.bytes().await?;
         db.cipher().open(name, db.tenant(), sealed.into())
     }
 
+    /// How many files there are in a folder, at any depth. An empty name is the tenant's own.
+    pub async fn count_in(&self, db: &TenantDb, folder: &str) -> Result<u64, StoreError> {
+        Ok(self.0.list(Some(&path(db, folder))).try_fold(0, async |count, _| Ok(count + 1)).await?)
+    }
+
+    pub async fn delete_folder(&self, tenant: Id, folder: &str) -> Result<(), StoreError> {
+        let mut files = self.0.list(Some(&Path::from(Self::place(tenant, folder))));
+        while let Some(file) = files.try_next().await? {
+            self.remove(&file.location).await?;
+        }
+        Ok(())
+    }
+
     /// A file that is already gone is no error.
     pub async fn delete(&self, db: &TenantDb, name: &str) -> Result<(), StoreError> {
-        match self.0.delete(&path(db, name)).await {
+        self.remove(&path(db, name)).await
+    }
+
+    async fn remove(&self, path: &Path) -> Result<(), StoreError> {
+        match self.0.delete(path).await {
             Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
             Err(error) => Err(error.into()),
         }

@@ -42,6 +42,7 @@ impl Database {
                 Durability::PowerLoss => SqliteSynchronous::Full,
                 Durability::Crash => SqliteSynchronous::Normal,
             })
+            .pragma("secure_delete", "ON")
             .busy_timeout(WAIT_FOR_CONNECTION)
             .statement_cache_capacity(CACHED_STATEMENTS)
             .disable_statement_logging();
@@ -106,6 +107,14 @@ impl Database {
                 walled.begin(if tenant.is_some() { &walled.pool } else { &walled.reserved }, tenant).await?,
             ),
         })
+    }
+
+    /// What was deleted or overwritten would otherwise linger in SQLite's log.
+    pub async fn empty_log(&self) -> Result<(), StoreError> {
+        if let Self::Sqlite { writer, .. } = self {
+            sqlx::raw_sql("PRAGMA wal_checkpoint(TRUNCATE)").execute(writer).await?;
+        }
+        Ok(())
     }
 
     pub async fn close(&self) {

@@ -21,6 +21,12 @@ impl Id {
         text.parse().unwrap_or(Self::NONE)
     }
 
+    /// Sorts before every id that was made at or after this time.
+    pub fn first_at(time: super::Timestamp) -> Self {
+        let milliseconds = (time.micros() / 1000).clamp(0, (1 << 48) - 1).cast_unsigned();
+        Self(Uuid::from_u128(u128::from(milliseconds) << 80))
+    }
+
     pub fn uuid(self) -> Uuid {
         self.0
     }

@@ -1,5 +1,6 @@
 //! The database, files, caches and encryption. Knows no domain.
 
+mod batches;
 mod blobs;
 mod cache;
 mod cipher;
@@ -23,6 +24,7 @@ use std::time::Duration;
 use axum::http::StatusCode;
 
 pub use self::redis::Redis;
+pub use batches::Pages;
 pub use blobs::Blobs;
 pub use cache::Cache;
 pub use cipher::{Cipher, RootSecret, random_bytes, sha256};
@@ -34,13 +36,15 @@ pub use node::Node;
 pub use page::{List, Order, Page};
 pub use query::Query;
 pub use tenant::{TenantDb, TenantTx};
-pub use time::Timestamp;
+pub use time::{Timestamp, days};
 pub use value::{Arg, Column, Json, Row};
 pub(crate) use value::{args, text_column};
 
 use crate::error::ApiError;
 
 const MASTER_KEY_CHECK: &str = "master_key_check";
+const DIRECTORY_KEY: &str = "directory_key";
+const SETTING: &str = "SELECT value FROM installation WHERE name = $1";
 const CACHED_TENANT_KEYS: usize = 10_000;
 
 #[derive(Debug, thiserror::Error)]
@@ -107,6 +111,7 @@ impl From<StoreError> for ApiError {
 pub struct Store {
     database: Database,
     master: Arc<Cipher>,
+    directory: Arc<Cipher>,
     tenant_keys: Arc<quick_cache::sync::Cache<Id, Arc<Cipher>>>,
     redis: Option<Redis>,
 }
@@ -115,19 +120,25 @@ impl Store {
     pub async fn open(database: Database, master_key: &RootSecret) -> Result<Self, StoreError> {
         let master = Cipher::new(master_key);
         let fingerprint = fingerprint(&master);
-        let store = Self {
-            database,
-            master: Arc::new(master),
-            tenant_keys: Arc::new(quick_cache::sync::Cache::new(CACHED_TENANT_KEYS)),
-            redis: None,
-        };
-        let mut tx = store.database.begin().await?;
-        let first = tx.claim_setting(MASTER_KEY_CHECK, &fingerprint).await?;
-        tx.commit().await?;
-        if !first && store.setting(MASTER_KEY_CHECK).await? != Some(fingerprint) {
+        let mut tx = database.begin().await?;
+        tx.claim_setting(MASTER_KEY_CHECK, &fingerprint).await?;
+        if tx.query(SETTING).bind(MASTER_KEY_CHECK).one().await?.get::<String>("value")? != fingerprint {
             return Err(StoreError::WrongMasterKey);
         }
-        Ok(store)
+        tx.claim_setting(DIRECTORY_KEY, &hex::encode(master.wrap_key(Id::NONE, &RootSecret::generate()?)?)).await?;
+        let directory = Arc::new(Cipher::new(&directory_key(&mut tx, &master).await?));
+        tx.commit().await?;
+        let tenant_keys = Arc::new(quick_cache::sync::Cache::new(CACHED_TENANT_KEYS));
+        Ok(Self { database, master: Arc::new(master), directory, tenant_keys, redis: None })
+    }
+
+    /// For what comes before a tenant is known, such as finding an e-mail address at sign-in.
+    pub fn directory(&self) -> &Cipher {
+        &self.directory
+    }
+
+    pub fn forget_key_of(&self, tenant: Id) {
+        self.tenant_keys.remove(&tenant);
     }
 
     pub fn with_redis(self, redis: Option<Redis>) -> Self {
@@ -176,11 +187,10 @@ impl Store {
             let wrapped = new.wrap_key(id, &self.master.unwrap_key(id, &row.get::<Vec<u8>>("wrapped_key")?)?)?;
             tx.query("UPDATE tenants SET wrapped_key = $2 WHERE id = $1").bind(id).bind(wrapped).execute().await?;
         }
+        let directory = new.wrap_key(Id::NONE, &directory_key(&mut tx, &self.master).await?)?;
+        tx.set_setting(DIRECTORY_KEY, &hex::encode(directory)).await?;
         tx.commit().await?;
-        if let Database::Sqlite { writer, .. } = &self.database {
-            // The old wrapping would linger in the log.
-            sqlx::raw_sql("PRAGMA wal_checkpoint(TRUNCATE)").execute(writer).await?;
-        }
+        self.database.empty_log().await?;
         Ok(tenants.len())
     }
 
@@ -193,7 +203,7 @@ impl Store {
 
     /// A fact about the installation as a whole.
     pub async fn setting(&self, name: &str) -> Result<Option<String>, StoreError> {
-        let row = self.database.query("SELECT value FROM installation WHERE name = $1").bind(name).optional().await?;
+        let row = self.database.query(SETTING).bind(name).optional().await?;
         row.map(|row| row.get("value")).transpose()
     }
 
@@ -218,6 +228,11 @@ impl Store {
 pub async fn is_master_key_of(database: &Database, key: &RootSecret) -> Result<bool, StoreError> {
     let query = database.query("SELECT name FROM installation WHERE name = $1 AND value = $2").bind(MASTER_KEY_CHECK);
     Ok(query.bind(fingerprint(&Cipher::new(key))).optional().await?.is_some())
+}
+
+async fn directory_key(tx: &mut Tx, master: &Cipher) -> Result<RootSecret, StoreError> {
+    let wrapped: String = tx.query(SETTING).bind(DIRECTORY_KEY).one().await?.get("value")?;
+    master.unwrap_key(Id::NONE, &hex::decode(wrapped).unwrap_or_default())
 }
 
 fn fingerprint(master: &Cipher) -> String {

@@ -1,7 +1,18 @@
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use chrono::{DateTime, Datelike, Months, NaiveDate, NaiveTime, SubsecRound, Utc};
 use serde::{Deserialize, Serialize};
+
+/// Lets tests move the clock ahead. A release build ignores it, so that no stray variable can expire anything.
+static CLOCK_AHEAD: LazyLock<Duration> = LazyLock::new(|| {
+    let seconds = crate::config::variable("PORTARIA_TEST_CLOCK_AHEAD_SECONDS").filter(|_| cfg!(debug_assertions));
+    Duration::from_secs(seconds.and_then(|seconds| seconds.parse().ok()).unwrap_or(0))
+});
+
+pub const fn days(count: u32) -> Duration {
+    Duration::from_secs(count as u64 * 24 * 3600)
+}
 
 /// UTC, to the microsecond. An integer in SQL, RFC 3339 in JSON.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -22,7 +33,7 @@ impl Timestamp {
     pub const EPOCH: Self = Self(DateTime::UNIX_EPOCH);
 
     pub fn now() -> Self {
-        Self(Utc::now().trunc_subsecs(6))
+        Self((Utc::now() + *CLOCK_AHEAD).trunc_subsecs(6))
     }
 
     pub fn from_micros(micros: i64) -> Option<Self> {
@@ -68,6 +79,19 @@ impl Timestamp {
 
     pub fn month_start(self) -> Self {
         Self::start_of(self.date().with_day(1).unwrap_or(self.date()))
+    }
+
+    pub fn quarter_start(self) -> Self {
+        self.month_start().months_before(self.date().month0() % 3)
+    }
+
+    pub fn months_before(self, months: u32) -> Self {
+        self.0.checked_sub_months(Months::new(months)).map_or(Self::EPOCH, Self)
+    }
+
+    /// How long it is until this time.
+    pub fn time_left(self) -> Duration {
+        (self.0 - Self::now().0).to_std().unwrap_or_default()
     }
 
     pub fn next_month_start(self) -> Self {

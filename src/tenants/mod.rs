@@ -1,18 +1,23 @@
 //! The organisations that share an installation.
 
 mod onboarding;
+mod periods;
 mod routes;
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+pub use onboarding::found_consumer;
+pub use periods::{Holds, Periods};
 pub use routes::routes;
 
 use crate::access::{Authenticator, Operator};
 use crate::error::ApiError;
 use crate::pii::Kind;
 use crate::store::{Id, Row, Store, StoreError, TenantDb, TenantTx, Timestamp, text_column};
+
+const OWN_ROW: &str = "SELECT * FROM tenants WHERE id = $1";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
 #[serde(rename_all = "lowercase")]
@@ -51,6 +56,10 @@ pub struct Tenant {
 }
 
 impl Tenant {
+    pub async fn of(db: &TenantDb) -> Result<Self, StoreError> {
+        Self::read(db, &db.query(OWN_ROW).one().await?)
+    }
+
     fn read(db: &TenantDb, row: &Row) -> Result<Self, StoreError> {
         Ok(Self {
             id: db.tenant(),
@@ -81,7 +90,18 @@ impl Tenants {
 
 /// The tenant that an operator's request is about.
 pub async fn administered(store: &Store, _: &Operator, id: Id) -> Result<TenantDb, ApiError> {
-    store.tenant(id).await?.ok_or_else(|| ApiError::not_found("tenant"))
+    existing(store, id).await?.ok_or_else(|| ApiError::not_found("tenant"))
+}
+
+/// Asks the database, since this node may still remember the key of a tenant that another has deleted.
+pub async fn existing(store: &Store, id: Id) -> Result<Option<TenantDb>, StoreError> {
+    match store.tenant(id).await? {
+        Some(db) if standing(&db).await?.is_some() => Ok(Some(db)),
+        _ => {
+            store.forget_key_of(id);
+            Ok(None)
+        }
+    }
 }
 
 /// What admitting a caller needs to know of their tenant.
@@ -92,14 +112,16 @@ pub struct Standing {
     pub region: Option<String>,
 }
 
-pub async fn standing(db: &TenantDb) -> Result<Standing, StoreError> {
-    let row = db.query("SELECT type, status, privacy_revision, region FROM tenants WHERE id = $1").one().await?;
-    Ok(Standing {
+/// `None` once the tenant is deleted.
+pub async fn standing(db: &TenantDb) -> Result<Option<Standing>, StoreError> {
+    let query = db.query("SELECT type, status, privacy_revision, region FROM tenants WHERE id = $1");
+    let Some(row) = query.optional().await? else { return Ok(None) };
+    Ok(Some(Standing {
         kind: row.get("type")?,
         status: row.get("status")?,
         privacy_revision: row.get("privacy_revision")?,
         region: row.optional("region")?,
-    })
+    }))
 }
 
 /// For a transaction that changes what is masked. Callers see it once their identities are forgotten.
@@ -108,7 +130,7 @@ pub async fn raise_privacy_revision(tx: &mut TenantTx) -> Result<(), StoreError>
 }
 
 pub async fn personal_values(db: &TenantDb) -> Result<Vec<(Kind, String)>, StoreError> {
-    let tenant = Tenant::read(db, &db.query("SELECT * FROM tenants WHERE id = $1").one().await?)?;
+    let tenant = Tenant::of(db).await?;
     let fields = [(Kind::Email, tenant.contact_email), (Kind::Phone, tenant.contact_phone)];
     Ok(fields.into_iter().filter_map(|(kind, value)| Some((kind, value?))).collect())
 }

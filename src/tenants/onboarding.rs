@@ -4,9 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Tenant, TenantStatus, TenantType, Tenants};
 use crate::access::{self, ApiKey, Email, Operator};
-use crate::audit::Event;
+use crate::audit::{Actor, Event};
 use crate::error::ApiError;
-use crate::store::{Id, TenantTx, Timestamp};
+use crate::store::{Id, Store, TenantTx, Timestamp};
 use crate::wire::Label;
 
 pub const DEFAULT_TENANT_SETTING: &str = "default_tenant";
@@ -55,12 +55,38 @@ impl Tenants {
     }
 }
 
+/// For someone who signs up: the transaction that holds their tenant, their id, and the record to commit it with.
+pub async fn found_consumer(
+    store: &Store,
+    email: &Email,
+    name: Option<&Label>,
+) -> Result<(TenantTx, Id, Event), ApiError> {
+    let new = serde_json::json!({
+        "name": "Portaria", "type": "consumer", "owner_email": email, "owner_name": name, "legal_basis": "consent",
+    });
+    let (mut tx, wrapped_key) = store.new_tenant().await?;
+    let (tenant, owner) =
+        insert(&mut tx, wrapped_key, serde_json::from_value(new).map_err(ApiError::internal)?).await?;
+    Ok((tx, owner, record(Actor::user(owner, None), &tenant, owner)))
+}
+
 async fn create(
     mut tx: TenantTx,
     wrapped_key: Vec<u8>,
     operator: &Operator,
     new: NewTenant,
 ) -> Result<Onboarded, ApiError> {
+    let (tenant, owner_id) = insert(&mut tx, wrapped_key, new).await?;
+    let owner_key = ApiKey::issue(&mut tx, owner_id).await?;
+    record(operator.actor(), &tenant, owner_id).commit_with(tx).await?;
+    Ok(Onboarded { tenant, owner_id, owner_key })
+}
+
+fn record(actor: Actor, tenant: &Tenant, owner: Id) -> Event {
+    Event::new(actor, "tenant.create", "tenant", tenant.id).with("after", tenant).with("owner_id", owner)
+}
+
+async fn insert(tx: &mut TenantTx, wrapped_key: Vec<u8>, new: NewTenant) -> Result<(Tenant, Id), ApiError> {
     let sql = "INSERT INTO tenants (id, name, type, region, status, cnpj, sealed_contact_email, sealed_contact_phone,
             legal_basis, wrapped_key, legal_basis_at, created_at)
         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $11) RETURNING *";
@@ -79,9 +105,5 @@ async fn create(
         .bind(wrapped_key)
         .bind(Timestamp::now());
     let tenant = Tenant::read(&db, &query.one().await?)?;
-    let owner_id = access::insert_owner(&mut tx, new.owner_email, new.owner_name).await?;
-    let owner_key = ApiKey::issue(&mut tx, owner_id).await?;
-    let event = Event::new(operator.actor(), "tenant.create", "tenant", tenant.id);
-    event.with("after", &tenant).with("owner_id", owner_id).commit_with(tx).await?;
-    Ok(Onboarded { tenant, owner_id, owner_key })
+    Ok((tenant, access::insert_owner(tx, new.owner_email, new.owner_name).await?))
 }

@@ -1,24 +1,25 @@
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
-use axum::routing::get;
-use axum::{Json, Router};
 use serde::Deserialize;
 
 use super::onboarding::{NewTenant, Onboarded};
-use super::{Tenant, TenantStatus, Tenants, administered};
-use crate::access::Operator;
+use super::{OWN_ROW, Tenant, TenantStatus, Tenants, administered};
+use crate::access::{Caller, Operator};
 use crate::audit::Event;
 use crate::error::ApiError;
-use crate::store::{List, Page};
+use crate::routing::Routes;
+use crate::store::{List, Page, Timestamp};
 use crate::wire::{JsonBody, Label, PathId};
 
-const OWN_ROW: &str = "SELECT * FROM tenants WHERE id = $1";
-
-pub fn routes(tenants: Arc<Tenants>) -> Router {
-    Router::new()
-        .route("/admin/tenants", get(list).post(create))
-        .route("/admin/tenants/{id}", get(read).patch(update))
+pub fn routes(tenants: Arc<Tenants>) -> Routes {
+    Routes::new()
+        .get("/admin/tenants", list, "List tenants")
+        .post("/admin/tenants", create, "Add a tenant")
+        .get("/admin/tenants/{id}", read, "Read a tenant")
+        .patch("/admin/tenants/{id}", update, "Change a tenant")
+        .get("/v1/tenant", own, "Read your tenant")
         .with_state(tenants)
 }
 
@@ -49,8 +50,11 @@ async fn read(
     operator: Operator,
     PathId(id): PathId,
 ) -> Result<Json<Tenant>, ApiError> {
-    let db = administered(&tenants.store, &operator, id).await?;
-    Ok(Json(Tenant::read(&db, &db.query(OWN_ROW).one().await?)?))
+    Ok(Json(Tenant::of(&administered(&tenants.store, &operator, id).await?).await?))
+}
+
+async fn own(caller: Caller) -> Result<Json<Tenant>, ApiError> {
+    Ok(Json(Tenant::of(caller.db()).await?))
 }
 
 #[derive(Deserialize)]
@@ -58,6 +62,7 @@ async fn read(
 struct TenantChange {
     name: Option<Label>,
     status: Option<TenantStatus>,
+    legal_basis: Option<Label>,
     #[serde(default, deserialize_with = "crate::wire::present")]
     region: Option<Option<Label>>,
 }
@@ -72,6 +77,13 @@ async fn update(
     let mut tx = db.begin().await?;
     tx.lock_tenant().await?;
     let before = Tenant::read(&db, &tx.query(OWN_ROW).one().await?)?;
+    if tx.query("SELECT id FROM deleted_tenants WHERE id = $1").optional().await?.is_some() {
+        return Err(ApiError::conflict("the tenant is being deleted"));
+    }
+    if let Some(basis) = change.legal_basis {
+        let query = tx.query("UPDATE tenants SET legal_basis = $2, legal_basis_at = $3 WHERE id = $1");
+        query.bind(basis.as_str()).bind(Timestamp::now()).execute().await?;
+    }
     let name = change.name.as_ref().map_or(before.name.as_str(), Label::as_str);
     let region = change.region.map_or(before.region.clone(), |region| region.map(String::from));
     let query = tx.query("UPDATE tenants SET name = $2, status = $3, region = $4 WHERE id = $1 RETURNING *");

@@ -28,6 +28,13 @@ for model in ["gpt-4o+rag", "extractive"]:
     for completion in [plain, gathered]:
         check(completion.choices[0].message.content, completion.portaria["citations"])
 
+talk = client.conversations.create(metadata={"topic": "travel"})
+client.responses.create(model="extractive", conversation=talk.id, input=question[0]["content"])
+client.chat.completions.create(model="extractive", messages=question, extra_body={"conversation": talk.id})
+assert client.conversations.update(talk.id, metadata={"topic": "cars"}).metadata == {"topic": "cars"}
+assert client.conversations.retrieve(talk.id).title.startswith("I am 529")
+assert client.conversations.delete(talk.id).deleted
+
 cut = client.chat.completions.create(model="gpt-4o", messages=question, stream=True)
 assert raises(openai.APIError, lambda: list(cut)).code == "provider_interrupted"
 unknown = raises(openai.NotFoundError, lambda: client.chat.completions.create(model="nope", messages=question))

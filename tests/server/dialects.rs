@@ -153,7 +153,7 @@ async fn a_conversation_goes_on_by_id_for_its_user_alone() {
     for (fields, name) in [
         (json!({"background": true}), "background"),
         (json!({"tools": [{"type": "web_search"}]}), "web_search"),
-        (json!({"conversation": "c"}), "conversation"),
+        (json!({"prompt": {"id": "p"}}), "prompt"),
     ] {
         ask(&tenant, fields).await.refused(400, "unsupported_parameter", name);
     }

@@ -22,7 +22,7 @@ use crate::error::ApiError;
 use crate::prompts;
 use crate::records::{PersonalValues, Tool};
 use crate::store::Id;
-use turn::Turn;
+pub(super) use turn::Turn;
 
 const FIND_TOOLS: &str = "find_tools";
 const FOUND_AT_ONCE: usize = 8;

@@ -157,7 +157,7 @@ impl Gateway {
         let event = ["tool", "outcome", "approval_id"]
             .into_iter()
             .fold(event, |event, name| event.with(name, summary.get(name)));
-        event.commit_with(caller.db().begin().await?).await?;
+        event.commit(caller.db()).await?;
         result
     }
 

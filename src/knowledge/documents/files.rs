@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::{Request, State};
 use axum::response::IntoResponse;
-use axum::routing::get;
-use axum::{Json, Router};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -14,6 +13,7 @@ use crate::access::{Permit, can};
 use crate::download;
 use crate::error::ApiError;
 use crate::knowledge::Knowledge;
+use crate::routing::Routes;
 use crate::store::List;
 use crate::wire::{Form, NewestFirst, Params, PathId};
 
@@ -22,11 +22,13 @@ type Service = State<Arc<Knowledge>>;
 /// The first is also that of a document that came another way.
 const PURPOSES: [&str; 2] = ["assistants", "user_data"];
 
-pub fn routes() -> Router<Arc<Knowledge>> {
-    Router::new()
-        .route("/v1/files", get(list).post(upload))
-        .route("/v1/files/{id}", get(read).delete(delete))
-        .route("/v1/files/{id}/content", get(content))
+pub fn routes() -> Routes<Arc<Knowledge>> {
+    Routes::new()
+        .get("/v1/files", list, "List files")
+        .post("/v1/files", upload, "Upload a file")
+        .get("/v1/files/{id}", read, "Read a file")
+        .delete("/v1/files/{id}", delete, "Delete a file")
+        .get("/v1/files/{id}/content", content, "Download a file")
 }
 
 fn as_file(document: &Document) -> Value {

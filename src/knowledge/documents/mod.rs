@@ -2,12 +2,12 @@
 
 mod change;
 mod files;
+mod lifetime;
 mod routes;
 mod upload;
 
 use std::sync::Arc;
 
-use axum::Router;
 use serde::Serialize;
 
 pub use upload::Upload;
@@ -17,6 +17,7 @@ use super::extract::Format;
 use super::{Knowledge, KnowledgeError};
 use crate::access::{AccessLevel, Caller, Permit, can};
 use crate::audit::Event;
+use crate::routing::Routes;
 use crate::store::{
     Blobs, Database, Id, List, Page, Query, Row, StoreError, TenantDb, TenantTx, Timestamp, text_column,
 };
@@ -27,8 +28,8 @@ const ORIGINAL: &str = "original";
 const TEXT: &str = "text";
 pub const BLOB_KINDS: [&str; 2] = [ORIGINAL, TEXT];
 
-pub fn routes() -> Router<Arc<Knowledge>> {
-    routes::routes().merge(files::routes())
+pub fn routes() -> Routes<Arc<Knowledge>> {
+    routes::routes().merge(files::routes()).merge(lifetime::routes())
 }
 
 pub fn blob_name(document: Id, kind: &str) -> String {
@@ -78,6 +79,10 @@ pub struct Document {
     embedded_chunks: u64,
     created_by: Id,
     created_at: Timestamp,
+    renewed_at: Option<Timestamp>,
+    /// Set once the owner has been warned.
+    embeddings_expire_at: Option<Timestamp>,
+    embeddings_expired: bool,
     #[serde(skip)]
     lineage_id: Id,
     #[serde(skip)]
@@ -123,7 +128,7 @@ impl Knowledge {
     pub async fn original(&self, permit: &Permit<can::ReadDocuments>, id: Id) -> Result<Vec<u8>, KnowledgeError> {
         self.document(permit, id).await?;
         let bytes = self.blobs.get(permit.db(), &blob_name(id, ORIGINAL)).await?;
-        audited(permit, "document.read", id).commit_with(permit.db().begin().await?).await?;
+        audited(permit, "document.read", id).showing([id]).commit(permit.db()).await?;
         Ok(bytes)
     }
 
@@ -133,7 +138,7 @@ impl Knowledge {
         id: Id,
     ) -> Result<String, KnowledgeError> {
         let text = self.text(permit, id).await?;
-        audited(permit, "document.read", id).commit_with(permit.db().begin().await?).await?;
+        audited(permit, "document.read", id).showing([id]).commit(permit.db()).await?;
         Ok(text)
     }
 
@@ -210,9 +215,10 @@ impl Knowledge {
         Ok(rows.try_map(|row| self.read_document(caller.db(), row))?)
     }
 
-    fn read_document(&self, db: &TenantDb, row: &Row) -> Result<Document, StoreError> {
+    pub fn read_document(&self, db: &TenantDb, row: &Row) -> Result<Document, StoreError> {
         let id = row.get("id")?;
         let status = match row.get("state")? {
+            State::Active if row.get("embeddings_expired")? => Status::Searchable,
             State::Active if row.get("dense_indexed")? || !self.embedder.is_enabled() => Status::Ready,
             State::Active => Status::Searchable,
             State::Superseded => Status::Superseded,
@@ -235,6 +241,9 @@ impl Knowledge {
             embedded_chunks: row.get("embedded_chunks")?,
             created_by: row.get("created_by")?,
             created_at: row.get("created_at")?,
+            renewed_at: row.optional("renewed_at")?,
+            embeddings_expire_at: row.optional::<Timestamp>("warned_at")?.map(|at| at.after(lifetime::NOTICE)),
+            embeddings_expired: row.get("embeddings_expired")?,
             lineage_id: row.get("lineage_id")?,
             purpose: row.optional("purpose")?,
             postponed: row.get::<Timestamp>("retry_at")? > Timestamp::now(),

@@ -1,14 +1,14 @@
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::{Request, State};
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::change::Reclassification;
 use super::{Document, Status, Upload};
 use crate::access::{Permit, can};
+use crate::routing::Routes;
 
 use crate::error::ApiError;
 use crate::knowledge::Knowledge;
@@ -17,13 +17,16 @@ use crate::wire::{Form, JsonBody, Label, Params, PathId};
 
 type Service = State<Arc<Knowledge>>;
 
-pub fn routes() -> Router<Arc<Knowledge>> {
-    Router::new()
-        .route("/v1/documents", get(list).post(upload))
-        .route("/v1/documents/{id}", get(read).patch(reclassify).delete(delete))
-        .route("/v1/documents/{id}/restore", post(restore))
-        .route("/v1/documents/{id}/text", get(text))
-        .route("/v1/documents/{id}/versions", get(versions))
+pub fn routes() -> Routes<Arc<Knowledge>> {
+    Routes::new()
+        .get("/v1/documents", list, "List documents")
+        .post("/v1/documents", upload, "Upload a document")
+        .get("/v1/documents/{id}", read, "Read a document")
+        .patch("/v1/documents/{id}", reclassify, "Change a document's level or category")
+        .delete("/v1/documents/{id}", delete, "Delete a document")
+        .post("/v1/documents/{id}/restore", restore, "Make an older version current")
+        .get("/v1/documents/{id}/text", text, "Read a document's text")
+        .get("/v1/documents/{id}/versions", versions, "List a document's versions")
 }
 
 #[derive(Deserialize)]

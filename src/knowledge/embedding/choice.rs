@@ -3,9 +3,8 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
-use axum::routing::get;
-use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 
 use crate::access::{Permit, can};
@@ -13,6 +12,7 @@ use crate::audit::Event;
 use crate::error::ApiError;
 use crate::inference::Priority;
 use crate::knowledge::{Knowledge, KnowledgeError};
+use crate::routing::Routes;
 use crate::store::{Query, StoreError, TenantDb, TenantTx, Timestamp};
 use crate::wire::{JsonBody, ModelName};
 
@@ -74,7 +74,8 @@ impl Knowledge {
             failures = 0, retry_at = NULL WHERE tenant_id = $1";
         tx.query(sql).bind(target).bind(model.is_some()).execute().await?;
         if before != target {
-            let sql = "UPDATE documents SET embedded_chunks = 0, embedding_failures = 0, dense_indexed = FALSE WHERE tenant_id = $1";
+            let sql = "UPDATE documents SET embedded_chunks = 0, embedding_failures = 0, dense_indexed = FALSE
+                WHERE tenant_id = $1 AND NOT embeddings_expired";
             tx.query(sql).execute().await?;
         }
         Ok(before)
@@ -133,8 +134,12 @@ impl Knowledge {
     }
 }
 
-pub fn routes() -> Router<Arc<Knowledge>> {
-    Router::new().route("/v1/settings/embeddings", get(read).put(replace))
+pub fn routes() -> Routes<Arc<Knowledge>> {
+    Routes::new().get("/v1/settings/embeddings", read, "Read the embedding model").put(
+        "/v1/settings/embeddings",
+        replace,
+        "Choose the embedding model",
+    )
 }
 
 #[derive(Serialize)]

@@ -25,6 +25,7 @@ pub(super) struct Snapshot {
     chunks: u32,
     fully_embedded: bool,
     only_gained_vectors: bool,
+    embeddings_expired: bool,
     frequencies: Frequencies,
 }
 
@@ -48,6 +49,7 @@ impl Snapshot {
             only_gained_vectors: row.get::<i64>("vectors_revision")? == revision
                 && row.get::<i64>("indexed_revision")? + 1 == revision
                 && row.get::<State>("state")? == State::Active,
+            embeddings_expired: row.get("embeddings_expired")?,
             counted_level: row.optional("counted_level")?,
             fully_embedded: row.get::<i64>("embedded_chunks")? == row.get::<i64>("chunks")?,
             frequencies: Frequencies::default(),
@@ -90,6 +92,8 @@ impl Snapshot {
         }
         if !self.belongs_in_index() {
             index.remove(db.tenant(), id).await?;
+        } else if self.embeddings_expired {
+            index.remove_embeddings(db.tenant(), id).await?;
         }
         Ok(())
     }

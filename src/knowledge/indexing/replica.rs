@@ -13,6 +13,7 @@ use super::reconcile::Snapshot;
 use crate::knowledge::vector_index::VectorIndex;
 use crate::knowledge::{Knowledge, KnowledgeError};
 use crate::store::{Id, TenantDb};
+use crate::tenants;
 
 pub struct Replica {
     index: VectorIndex,
@@ -34,6 +35,15 @@ impl Replica {
         let index = VectorIndex::embedded(folder);
         index.start_afresh().await?;
         Ok(Self { index, tenants: Mutex::default(), is_spare: AtomicBool::new(false) })
+    }
+
+    async fn forget(&self, tenant: Id) -> Result<(), KnowledgeError> {
+        let own = Arc::clone(self.tenants.lock().entry(tenant).or_default());
+        for &id in own.lock().await.documents.keys() {
+            self.index.remove(tenant, id).await?;
+        }
+        self.tenants.lock().remove(&tenant);
+        Ok(())
     }
 
     /// Dropped half way, it goes on from there the next time.
@@ -83,8 +93,9 @@ impl Knowledge {
                 (replica.tenants.lock().keys().copied().collect(), CancellationToken::new());
             let round = async {
                 for tenant in tenants {
-                    if let Some(db) = self.store.tenant(tenant).await? {
-                        replica.catch_up(&db).await?;
+                    match tenants::existing(&self.store, tenant).await? {
+                        Some(db) => replica.catch_up(&db).await?,
+                        None => replica.forget(tenant).await?,
                     }
                 }
                 let _on_drop = shutdown.clone().drop_guard();

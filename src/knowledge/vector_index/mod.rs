@@ -145,6 +145,11 @@ impl VectorIndex {
         self.remove_from(Scope::whole(tenant, Some(&[document].into())), |_| true).await
     }
 
+    /// Its keywords stay.
+    pub async fn remove_embeddings(&self, tenant: Id, document: Id) -> Result<(), IndexError> {
+        self.remove_from(Scope::whole(tenant, Some(&[document].into())), |shard| shard != TERMS).await
+    }
+
     /// Removes a tenant's dense vectors, except those of one model.
     pub async fn remove_other_models(&self, tenant: Id, keep: &str) -> Result<(), IndexError> {
         let kept = model_prefix(keep);

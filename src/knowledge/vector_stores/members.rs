@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -14,6 +13,7 @@ use super::{BY_ID, Service, audited, find};
 use crate::access::{Caller, Permit, can};
 use crate::error::ApiError;
 use crate::knowledge::Knowledge;
+use crate::routing::Routes;
 use crate::store::{Id, List, Query, Row, TenantDb, TenantTx, Timestamp, args};
 use crate::wire::{JsonBody, NewestFirst, Params, PathId, PathIds};
 
@@ -26,14 +26,17 @@ const MEMBERS: &str =
     FROM vector_store_files f JOIN documents d ON d.tenant_id = f.tenant_id AND d.lineage_id = f.lineage_id
     WHERE f.tenant_id = $1 AND f.store_id = $2 AND (d.state = 'active' OR (d.state = 'staged' AND d.version = 1))";
 
-pub fn routes() -> Router<Arc<Knowledge>> {
-    Router::new()
-        .route("/v1/vector_stores/{id}/files", get(list).post(add))
-        .route("/v1/vector_stores/{id}/files/{file_id}", get(read).post(update).delete(remove))
-        .route("/v1/vector_stores/{id}/files/{file_id}/content", get(content))
-        .route("/v1/vector_stores/{id}/file_batches", post(add_batch))
-        .route("/v1/vector_stores/{id}/file_batches/{batch_id}", get(read_batch))
-        .route("/v1/vector_stores/{id}/file_batches/{batch_id}/files", get(list_batch))
+pub fn routes() -> Routes<Arc<Knowledge>> {
+    Routes::new()
+        .get("/v1/vector_stores/{id}/files", list, "List a vector store's files")
+        .post("/v1/vector_stores/{id}/files", add, "Add a file to a vector store")
+        .get("/v1/vector_stores/{id}/files/{file_id}", read, "Read a vector store's file")
+        .post("/v1/vector_stores/{id}/files/{file_id}", update, "Change a file's attributes")
+        .delete("/v1/vector_stores/{id}/files/{file_id}", remove, "Take a file out of a vector store")
+        .get("/v1/vector_stores/{id}/files/{file_id}/content", content, "Read a file's text")
+        .post("/v1/vector_stores/{id}/file_batches", add_batch, "Add several files")
+        .get("/v1/vector_stores/{id}/file_batches/{batch_id}", read_batch, "Read a batch")
+        .get("/v1/vector_stores/{id}/file_batches/{batch_id}/files", list_batch, "List a batch's files")
 }
 
 /// Documents, each with its attributes.

@@ -6,9 +6,8 @@ mod members;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::State;
-use axum::routing::get;
-use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -18,6 +17,7 @@ use super::Knowledge;
 use crate::access::{Caller, Permit, can};
 use crate::audit::Event;
 use crate::error::ApiError;
+use crate::routing::Routes;
 use crate::store::{Id, List, Query, Row, TenantDb, Timestamp};
 use crate::wire::{self, JsonBody, NewestFirst, PathId};
 use members::NewMember;
@@ -28,10 +28,13 @@ const BY_ID: &str = "SELECT * FROM vector_stores WHERE tenant_id = $1 AND id = $
 const DETAILS: &str = "sealed_details";
 const LONGEST_DETAILS: usize = 16 * 1024;
 
-pub fn routes() -> Router<Arc<Knowledge>> {
-    Router::new()
-        .route("/v1/vector_stores", get(list).post(create))
-        .route("/v1/vector_stores/{id}", get(read).post(update).delete(delete))
+pub fn routes() -> Routes<Arc<Knowledge>> {
+    Routes::new()
+        .get("/v1/vector_stores", list, "List vector stores")
+        .post("/v1/vector_stores", create, "Add a vector store")
+        .get("/v1/vector_stores/{id}", read, "Read a vector store")
+        .post("/v1/vector_stores/{id}", update, "Change a vector store")
+        .delete("/v1/vector_stores/{id}", delete, "Delete a vector store")
         .merge(members::routes())
 }
 

@@ -195,8 +195,9 @@ impl TestApp {
 
     /// Runs `portaria ARGS`. Gives what it printed, or its error.
     pub async fn run(&self, args: &[&str]) -> Result<String, String> {
-        let mut command = self.command(args[0]);
-        command.args(&args[1..]);
+        let words = if args[0] == "audit" { 2 } else { 1 };
+        let mut command = self.command(&args[..words].join(" "));
+        command.args(&args[words..]);
         let output = tokio::task::spawn_blocking(move || command.output().unwrap()).await.unwrap();
         let [printed, error] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
         if output.status.success() { Ok(printed) } else { Err(error) }
@@ -218,8 +219,7 @@ impl TestApp {
         {
             command.env_remove(name);
         }
-        command.current_dir(self.folder.path()).envs(self.env.clone()).args([
-            subcommand,
+        command.current_dir(self.folder.path()).envs(self.env.clone()).args(subcommand.split(' ')).args([
             "--data-dir",
             "data",
             "--config",
@@ -252,6 +252,13 @@ impl TestApp {
         })
         .await;
         self.url = self.banner.split_whitespace().find(|word| word.contains("://")).unwrap().to_owned();
+    }
+
+    /// Restarts it with its clock this far ahead of the real one.
+    pub async fn move_clock(&mut self, days: f64) {
+        self.stop();
+        self.set_env("PORTARIA_TEST_CLOCK_AHEAD_SECONDS", ((days * 86_400.0) as u64).to_string());
+        self.launch().await;
     }
 
     pub fn signal(&self, signal: Signal) {

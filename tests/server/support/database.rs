@@ -51,6 +51,31 @@ impl TestDatabase {
         })
     }
 
+    /// What someone with full rights on the database could do.
+    pub async fn unguard_audit(&self) {
+        let (logs, documents) = ("audit_logs", "audit_documents");
+        let drops = [logs, documents].map(|table| match self.schema {
+            Some(_) => format!("DROP TRIGGER {table}_append_only ON {table}"),
+            None => format!("DROP TRIGGER {table}_no_update; DROP TRIGGER {table}_no_delete"),
+        });
+        self.run(&drops.join("; ")).await.unwrap();
+    }
+
+    /// The tables that have this column.
+    pub async fn tables_with(&self, column: &str) -> Vec<String> {
+        match &self.schema {
+            Some(schema) => {
+                let sql = "SELECT table_name::text FROM information_schema.columns WHERE table_schema = $1 AND column_name = $2";
+                sqlx::query_scalar(sql).bind(schema).bind(column).fetch_all(&mut PgConnection::connect(&self.url).await.unwrap()).await
+            }
+            None => {
+                let sql = "SELECT t.name FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.type = 'table' AND c.name = $1";
+                sqlx::query_scalar(sql).bind(column).fetch_all(&mut SqliteConnection::connect(&self.url).await.unwrap()).await
+            }
+        }
+        .unwrap()
+    }
+
     pub async fn count(&self, rows: &str) -> i64 {
         self.run(&format!("SELECT COUNT(*) FROM {rows}")).await.unwrap()[0]
     }

@@ -1,8 +1,10 @@
 mod app;
 mod client;
 mod database;
+pub mod day;
 pub mod native;
 pub mod pdf;
+pub mod people;
 pub mod provider;
 pub mod qdrant;
 mod recorder;

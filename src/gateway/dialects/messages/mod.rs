@@ -42,6 +42,9 @@ pub async fn count_tokens(
     JsonBody(body): JsonBody<Value>,
 ) -> Result<Json<Value>, ApiError> {
     let (pipeline, mut request) = (&gateway.pipeline, ChatRequest::parse_translated(request::to_chat(&body)?)?);
+    if request.conversation.is_some() {
+        return Err(super::unserved("`conversation` when counting tokens"));
+    }
     if request.model == extractive::MODEL {
         return Ok(Json(json!({"input_tokens": 0})));
     }

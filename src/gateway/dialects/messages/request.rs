@@ -5,8 +5,18 @@ use serde_json::{Map, Value, json};
 use crate::error::ApiError;
 use crate::gateway::dialects::{list, present, refuse_others, text, unserved};
 
-const SAME_IN_CHAT: [&str; 9] =
-    ["model", "max_tokens", "stream", "temperature", "top_p", "top_k", "thinking", "cache_control", "portaria"];
+const SAME_IN_CHAT: [&str; 10] = [
+    "model",
+    "max_tokens",
+    "stream",
+    "temperature",
+    "top_p",
+    "top_k",
+    "thinking",
+    "cache_control",
+    "portaria",
+    "conversation",
+];
 const TRANSLATED: [&str; 8] =
     ["messages", "system", "tools", "tool_choice", "stop_sequences", "metadata", "output_config", "service_tier"];
 

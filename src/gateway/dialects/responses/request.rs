@@ -3,7 +3,7 @@ use serde_json::{Map, Value, json};
 use crate::error::ApiError;
 use crate::gateway::dialects::{list, present, refuse_others, text, unserved};
 
-const SAME_IN_CHAT: [&str; 11] = [
+const SAME_IN_CHAT: [&str; 12] = [
     "model",
     "stream",
     "temperature",
@@ -15,6 +15,7 @@ const SAME_IN_CHAT: [&str; 11] = [
     "prompt_cache_options",
     "service_tier",
     "portaria",
+    "conversation",
 ];
 const READ_HERE: [&str; 16] = [
     "input",
@@ -68,6 +69,9 @@ pub fn input_items(input: Value) -> Result<Vec<Value>, ApiError> {
 pub fn to_chat(body: &Value, history: &[Value], input: &[Value]) -> Result<Map<String, Value>, ApiError> {
     refuse_others(body, "", &[&SAME_IN_CHAT[..], &READ_HERE].concat())?;
     refuse_others(&body["reasoning"], "reasoning.", &["effort", "summary", "generate_summary"])?;
+    if !body["conversation"].is_null() && !body["previous_response_id"].is_null() {
+        return Err(ApiError::invalid("send conversation or previous_response_id, not both"));
+    }
     for (name, only) in [("truncation", json!("disabled")), ("background", json!(false)), ("top_logprobs", json!(0))] {
         if !body[name].is_null() && body[name] != only {
             return Err(unserved(format_args!("`{name}` other than {only}")));

@@ -15,9 +15,10 @@ use crate::access::Caller;
 use crate::audit::Event;
 use crate::error::ApiError;
 use crate::store::{Id, Order, Page, StoreError, Timestamp, args};
+use crate::tenants::Holds;
 use crate::wire::Params;
 
-const LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
+const LIFETIME: Duration = crate::store::days(30);
 /// A history's life is renewed at most this often.
 const RENEWAL: Duration = Duration::from_secs(24 * 3600);
 const MOST_TURNS: usize = 1000;
@@ -61,16 +62,31 @@ pub async fn save(caller: &Caller, mut input: Vec<Value>, response: &Value) -> R
         db.seal("sealed_input", id, Value::from(input).to_string())?,
         db.seal("sealed_response", id, response.to_string())?,
     );
-    let sql = "INSERT INTO responses (tenant_id, id, user_id, sealed_input, sealed_response, expires_at) VALUES {rows}";
-    let mut tx = db.begin().await?;
-    tx.query(sql).bulk(vec![args![id, caller.user_id(), input, response, Timestamp::now().after(LIFETIME)]]).await?;
+    // A call can end after its user has been erased.
+    let sql = "INSERT INTO responses (tenant_id, id, user_id, sealed_input, sealed_response, access_level, created_at, expires_at)
+        SELECT $1, $2, $3, $4, $5, $6, $7, $8 FROM users WHERE tenant_id = $1 AND id = $3 AND erased_at IS NULL";
+    let (level, now, mut tx) = (caller.clearance().level.min(caller.level_cap()), Timestamp::now(), db.begin().await?);
+    tx.query(sql)
+        .bind_all(args![id, caller.user_id(), input, response, level, now, now.after(LIFETIME)])
+        .execute()
+        .await?;
     tx.commit().await
 }
 
 async fn find(caller: &Caller, id: Id) -> Result<Option<Stored>, StoreError> {
-    let (db, sql) =
-        (caller.db(), "SELECT * FROM responses WHERE tenant_id = $1 AND id = $2 AND user_id = $3 AND expires_at > $4");
-    let Some(row) = db.query(sql).bind(id).bind(caller.user_id()).bind(Timestamp::now()).optional().await? else {
+    let (db, sql) = (
+        caller.db(),
+        "SELECT * FROM responses WHERE tenant_id = $1 AND id = $2 AND user_id = $3 AND expires_at > $4 AND access_level <= $5",
+    );
+    let Some(row) = db
+        .query(sql)
+        .bind(id)
+        .bind(caller.user_id())
+        .bind(Timestamp::now())
+        .bind(caller.level_cap())
+        .optional()
+        .await?
+    else {
         return Ok(None);
     };
     let (input, response) = (db.open(&row, "sealed_input", id)?, db.open(&row, "sealed_response", id)?);
@@ -153,7 +169,11 @@ pub async fn read(caller: Caller, name: Name) -> Result<Json<Value>, ApiError> {
 
 pub async fn delete(caller: Caller, name: Name) -> Result<Json<Value>, ApiError> {
     let (id, mut tx) = (named(&caller, name).await?.id, caller.db().begin().await?);
-    tx.query("DELETE FROM responses WHERE tenant_id = $1 AND id = $2").bind(id).execute().await?;
+    let remove = match Holds::read(tx.query(Holds::IN_FORCE)).await?.cover(caller.user_id()) {
+        true => "UPDATE responses SET expires_at = 0 WHERE tenant_id = $1 AND id = $2",
+        false => "DELETE FROM responses WHERE tenant_id = $1 AND id = $2",
+    };
+    tx.query(remove).bind(id).execute().await?;
     Event::new(caller.actor(), "response.delete", "response", id).commit_with(tx).await?;
     Ok(Json(json!({"id": response_id(id), "object": "response", "deleted": true})))
 }

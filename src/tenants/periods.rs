@@ -1,0 +1,97 @@
+//! How long a tenant keeps each kind of data, and the legal holds that keep it longer.
+
+use std::ops::RangeInclusive;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+
+use super::TenantType;
+use crate::store::{Id, Json, Query, StoreError, TenantDb};
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Periods {
+    pub conversation_days: u32,
+    pub usage_months: u32,
+    pub audit_months: u32,
+    pub finance_months: u32,
+    pub file_days: u32,
+    pub export_days: u32,
+    pub refresh_token_days: u32,
+    pub embedding_months: u32,
+}
+
+impl Periods {
+    pub const STORED: &str = "SELECT type, retention FROM tenants WHERE id = $1";
+
+    /// Each period's name, default and bounds.
+    pub fn table(kind: TenantType) -> [(&'static str, u32, RangeInclusive<u32>); 8] {
+        let (conversations, bounds, longest_usage) = match kind {
+            TenantType::Consumer => (180, 1..=3650, 24),
+            TenantType::School => (30, 1..=90, 24),
+            TenantType::Business => (365, 365..=3650, 84),
+        };
+        [
+            ("conversation_days", conversations, bounds),
+            ("usage_months", 24, 24..=longest_usage),
+            ("audit_months", 60, 12..=240),
+            ("finance_months", 24, 12..=120),
+            ("file_days", 180, 30..=3650),
+            ("export_days", 7, 1..=7),
+            ("refresh_token_days", 7, 1..=7),
+            ("embedding_months", 24, 2..=120),
+        ]
+    }
+
+    /// The error names the period that is wrong.
+    pub fn with(kind: TenantType, chosen: &Map<String, Value>) -> Result<Self, String> {
+        let mut all = chosen.clone();
+        for (name, default, bounds) in Self::table(kind) {
+            let period = all.entry(name).or_insert(json!(default));
+            if !period.as_u64().and_then(|period| period.try_into().ok()).is_some_and(|period| bounds.contains(&period))
+            {
+                let kind = <&str>::from(kind);
+                return Err(format!(
+                    "{name} must be a whole number from {} to {} for a {kind} tenant",
+                    bounds.start(),
+                    bounds.end()
+                ));
+            }
+        }
+        serde_json::from_value(all.into()).map_err(|error| error.to_string())
+    }
+
+    /// Takes the query `STORED`.
+    pub async fn of(stored: Query<'_>) -> Result<Self, StoreError> {
+        let row = stored.one().await?;
+        let chosen = row.optional("retention")?.map(|Json(chosen)| chosen).unwrap_or_default();
+        Self::with(row.get("type")?, &chosen).map_err(StoreError::Damaged)
+    }
+}
+
+/// The holds that are in force, each on a user or on the whole tenant.
+pub struct Holds(Vec<Option<Id>>);
+
+impl Holds {
+    pub const IN_FORCE: &str = "SELECT user_id FROM legal_holds WHERE tenant_id = $1 AND released_at IS NULL";
+
+    pub async fn of(db: &TenantDb) -> Result<Self, StoreError> {
+        Self::read(db.query(Self::IN_FORCE)).await
+    }
+
+    pub async fn read(in_force: Query<'_>) -> Result<Self, StoreError> {
+        in_force.all().await?.iter().map(|row| row.optional("user_id")).collect::<Result<_, _>>().map(Self)
+    }
+
+    pub fn any(&self) -> bool {
+        !self.0.is_empty()
+    }
+
+    pub fn cover_tenant(&self) -> bool {
+        self.0.contains(&None)
+    }
+
+    pub fn cover(&self, user: Id) -> bool {
+        self.cover_tenant() || self.0.contains(&Some(user))
+    }
+}
