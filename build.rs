@@ -12,6 +12,8 @@ mod flags;
 fn main() -> Result<(), Box<dyn Error>> {
     // `sqlx::migrate!` embeds that folder, and cannot tell Cargo about a new file in it.
     println!("cargo:rerun-if-changed=migrations");
+    // Nor can `include_dir!`.
+    println!("cargo:rerun-if-changed=console");
     println!("cargo:rerun-if-changed=config/words");
 
     let read = |name: &str| fs::read_to_string(format!("config/words/{name}.txt"));

@@ -10,10 +10,12 @@ use axum::http::StatusCode;
 use axum::http::request::Parts;
 use bytes::Bytes;
 use http_body_util::BodyExt;
+use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::error::ApiError;
+use crate::routing::schema_as;
 use crate::store::{Id, Order, Page};
 use crate::telemetry::SpanLink;
 
@@ -23,6 +25,8 @@ pub struct Origin {
     pub request_id: Id,
     pub ip: Option<IpAddr>,
     pub span: Option<SpanLink>,
+    /// The request whose receipt is to show what the provider saw.
+    pub keeps_prompt_as: Option<Id>,
 }
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -83,6 +87,10 @@ impl<S: Sync, T: DeserializeOwned + Default> FromRequest<S> for OptionalJson<T> 
 impl<T: DeserializeOwned> JsonBody<T> {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {
         let json = body.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(body);
+        // Serde would fill a struct from a list, by position.
+        if json.trim_ascii_start().starts_with(b"[") {
+            return Err(ApiError::invalid("the request body must be a JSON object, not a list"));
+        }
         serde_json::from_slice(json).map(Self).map_err(|error| {
             if !error.is_data() {
                 let message = format_args!("the request body is not valid JSON: {error}");
@@ -214,7 +222,7 @@ impl<S: Send + Sync> FromRequestParts<S> for PathIds {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "expected one value or a list of them")]
 pub enum OneOrMany<T> {
     One(T),
@@ -290,7 +298,7 @@ impl TryFrom<String> for ModelName {
 }
 
 /// Names of models, where `*` at the end of one matches any rest.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct ModelList(Arc<[ModelName]>);
 
 impl ModelList {
@@ -311,3 +319,6 @@ pub fn matches_pattern(pattern: &str, name: &str) -> bool {
 pub fn present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(deserializer: D) -> Result<Option<T>, D::Error> {
     T::deserialize(deserializer).map(Some)
 }
+
+schema_as!(Label, {"type": "string", "minLength": 1});
+schema_as!(ModelName, {"type": "string", "pattern": "^[!-~]+$", "maxLength": ModelName::MAX_BYTES});

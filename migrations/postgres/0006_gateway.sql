@@ -12,6 +12,20 @@ CREATE TABLE carried_reasoning (
 );
 CREATE INDEX carried_reasoning_by_expiry ON carried_reasoning (expires_at);
 
+-- Masked requests as they were sent, where the caller asked for that.
+CREATE TABLE sent_prompts (
+    tenant_id    TEXT COLLATE "C" NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,
+    -- The request's.
+    id           TEXT COLLATE "C" NOT NULL,
+    user_id      TEXT COLLATE "C" NOT NULL,
+    sealed_body  BYTEA NOT NULL,
+    -- The highest level of documents that it may quote.
+    access_level BIGINT NOT NULL,
+    expires_at   BIGINT NOT NULL,
+    PRIMARY KEY (tenant_id, id)
+);
+CREATE INDEX sent_prompts_by_expiry ON sent_prompts (expires_at);
+
 CREATE TABLE responses (
     tenant_id       TEXT COLLATE "C" NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,
     id              TEXT COLLATE "C" NOT NULL,

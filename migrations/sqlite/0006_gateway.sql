@@ -12,6 +12,20 @@ CREATE TABLE carried_reasoning (
 ) STRICT;
 CREATE INDEX carried_reasoning_by_expiry ON carried_reasoning (expires_at);
 
+-- Masked requests as they were sent, where the caller asked for that.
+CREATE TABLE sent_prompts (
+    tenant_id    TEXT NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,
+    -- The request's.
+    id           TEXT NOT NULL,
+    user_id      TEXT NOT NULL,
+    sealed_body  BLOB NOT NULL,
+    -- The highest level of documents that it may quote.
+    access_level INTEGER NOT NULL,
+    expires_at   INTEGER NOT NULL,
+    PRIMARY KEY (tenant_id, id)
+) STRICT;
+CREATE INDEX sent_prompts_by_expiry ON sent_prompts (expires_at);
+
 CREATE TABLE responses (
     tenant_id       TEXT NOT NULL REFERENCES tenants (id) ON DELETE CASCADE,
     id              TEXT NOT NULL,

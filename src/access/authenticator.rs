@@ -117,7 +117,7 @@ impl Authenticator {
         let identity = Arc::new(self.identity_of(db, user.id, &user.grant).await?);
         Ok(Caller {
             identity,
-            origin: Origin { request_id: Id::new(), ip: None, span: None },
+            origin: Origin { request_id: Id::new(), ip: None, span: None, keeps_prompt_as: None },
             reply_headers: Arc::default(),
         })
     }

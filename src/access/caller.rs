@@ -1,5 +1,6 @@
 //! The result of authentication, as routes receive it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use axum::Json;
@@ -7,6 +8,7 @@ use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue};
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use secrecy::SecretString;
 use serde::Serialize;
 
@@ -14,7 +16,7 @@ use super::rights::{Reach, Rights};
 use super::{AccessError, AccessLevel, Authenticator, BuiltInRoles, Clearance, Permission, sessions, users};
 use crate::audit::{Actor, ActorType};
 use crate::error::ApiError;
-use crate::routing::Routes;
+use crate::routing::{Described, Routes};
 use crate::store::{Id, TenantDb, Timestamp};
 use crate::telemetry::SpanLink;
 use crate::tenants::TenantType;
@@ -46,7 +48,7 @@ impl Credential {
 }
 
 /// What a credential stands for. Cached, and shared by all its requests.
-#[derive(Clone, Serialize)]
+#[derive(Clone, Serialize, JsonSchema)]
 pub(super) struct Identity {
     #[serde(skip)]
     pub db: TenantDb,
@@ -125,6 +127,37 @@ impl Caller {
             Reach { permissions: Some(kept), .. } if !kept.contains(&Permission::Query) => AccessLevel::Public,
             reach => reach.access_level.unwrap_or(AccessLevel::Confidential),
         }
+    }
+
+    /// The highest level of documents that an answer to this caller can quote.
+    pub fn quotable_level(&self) -> AccessLevel {
+        self.clearance().level.min(self.level_cap())
+    }
+
+    /// This caller, less whatever a user of that role and level would lack.
+    pub async fn seen_as(&self, role: Option<String>, level: Option<AccessLevel>) -> Result<Self, AccessError> {
+        let mut identity = Identity::clone(&self.identity);
+        let Rights { permissions, clearance, .. } = &mut identity.rights;
+        clearance.level = level.map_or(clearance.level, |level| level.min(clearance.level));
+        if let Some(role) = role {
+            let grant = users::Grant {
+                role,
+                access_level: clearance.level,
+                permissions: BTreeSet::new(),
+                status: users::UserStatus::Active,
+            };
+            let theirs = grant.rights(self.db(), &self.identity.roles).await?;
+            permissions.retain(|held| theirs.permissions.contains(held));
+            clearance.categories = match (clearance.categories.take(), theirs.clearance.categories) {
+                (Some(ours), Some(theirs)) => Some(&ours & &theirs),
+                (ours, theirs) => ours.or(theirs),
+            };
+        }
+        Ok(Self { identity: Arc::new(identity), ..self.clone() })
+    }
+
+    pub fn keeps_prompt_as(&self) -> Option<Id> {
+        self.origin.keeps_prompt_as
     }
 
     pub(super) fn key_expiry(&self) -> Option<Timestamp> {
@@ -227,7 +260,7 @@ impl<S: Sync> FromRequestParts<S> for Operator {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Me {
     #[serde(flatten)]
     identity: Arc<Identity>,
@@ -244,3 +277,6 @@ async fn me(caller: Caller) -> Result<Json<Me>, ApiError> {
 pub fn routes() -> Routes<Arc<Authenticator>> {
     Routes::new().get("/v1/me", me, "Who you are and what you may do")
 }
+
+impl Described for Caller {}
+impl Described for Operator {}

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize, Serializer};
 
@@ -12,7 +13,7 @@ use super::rights::Reach;
 use super::{AccessError, AccessLevel, Authenticator, Operator, Permission, Permit, can, users};
 use crate::audit::Event;
 use crate::error::ApiError;
-use crate::routing::Routes;
+use crate::routing::{Routes, schema_as};
 use crate::store::{self, Id, List, Page, Row, StoreError, TenantDb, TenantTx, Timestamp, random_bytes, sha256};
 use crate::wire::{JsonBody, Label, ModelList, Params, PathId};
 
@@ -48,7 +49,7 @@ impl Serialize for ApiKey {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct KeyInfo {
     id: Id,
     user_id: Id,
@@ -76,7 +77,7 @@ impl KeyInfo {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewKey {
     user_id: Id,
@@ -103,7 +104,7 @@ impl NewKey {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct IssuedKey {
     #[serde(flatten)]
     info: KeyInfo,
@@ -187,7 +188,7 @@ async fn create(
     Ok(Json(issued))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Filter {
     user_id: Option<Id>,
 }
@@ -239,3 +240,5 @@ async fn insert(tx: &mut TenantTx, new: NewKey) -> Result<IssuedKey, StoreError>
         .await?;
     Ok(IssuedKey { info: KeyInfo::read(&row)?, key })
 }
+
+schema_as!(ApiKey, {"type": "string", "description": "Shown this once"});

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{AccessError, Caller};
 use crate::error::ApiError;
+use crate::routing::{Described, Description, schema_as};
 
 macro_rules! permissions {
     ($($variant:ident = $name:literal,)+) => {
@@ -142,5 +143,13 @@ impl<C: Capability, S: Send + Sync> FromRequestParts<S> for Permit<C> {
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         Ok(Caller::from_request_parts(parts, state).await?.permit()?)
+    }
+}
+
+schema_as!(Permission, {"type": "string", "examples": ["rag.query"]});
+
+impl<C: Capability> Described for Permit<C> {
+    fn describe(about: &mut Description) {
+        about.needs(C::PERMISSION);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{AccessError, Permission};
@@ -19,6 +20,7 @@ use crate::wire::Label;
     Hash,
     Serialize,
     Deserialize,
+    JsonSchema,
     strum::Display,
     strum::EnumString,
     strum::FromRepr,
@@ -52,7 +54,7 @@ impl Column for AccessLevel {
 }
 
 /// Which documents a user may read.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Clearance {
     #[serde(rename = "access_level")]
     pub level: AccessLevel,
@@ -86,7 +88,7 @@ impl Clearance {
     }
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, JsonSchema)]
 pub struct Rights {
     pub role: String,
     pub permissions: BTreeSet<Permission>,
@@ -117,7 +119,7 @@ impl Rights {
 }
 
 /// What a key is cut down to. It follows its user down, and never up.
-#[derive(Default, Clone, Serialize, Deserialize)]
+#[derive(Default, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Reach {
     pub permissions: Option<BTreeSet<Permission>>,
     pub access_level: Option<AccessLevel>,

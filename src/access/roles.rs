@@ -7,6 +7,7 @@ use axum::Json;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::rights::Rights;
@@ -40,7 +41,7 @@ impl BuiltInRoles {
     }
 }
 
-#[derive(Clone, Serialize)]
+#[derive(Clone, Serialize, JsonSchema)]
 pub struct Role {
     /// A built-in role's id is its name.
     id: String,
@@ -73,7 +74,7 @@ impl Role {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewRole {
     name: Label,
@@ -143,7 +144,7 @@ async fn read(
     Ok(Json(Role::read(&row.ok_or(AccessError::NoSuch("role"))?)?))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct RoleChange {
     permissions: Option<BTreeSet<Permission>>,

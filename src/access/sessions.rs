@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{AccessError, ApiKey, Authenticator, Caller, users};
@@ -25,13 +26,13 @@ const LONGEST_SESSION: Duration = days(90);
 const WITH_TOKENS: &str = "SELECT s.*, t.issued_at FROM session_tokens t JOIN sessions s ON s.tenant_id = t.tenant_id AND s.id = t.session_id";
 const BY_ID: &str = "SELECT * FROM sessions WHERE tenant_id = $1 AND id = $2";
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Client {
     pub ip: Option<IpAddr>,
     pub user_agent: Option<String>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Session {
     id: Id,
     user_id: Id,
@@ -60,7 +61,7 @@ impl Session {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Tokens {
     access_token: ApiKey,
     token_type: &'static str,
@@ -189,7 +190,7 @@ async fn check_reaches(caller: &Caller, user: Id) -> Result<(), AccessError> {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Filter {
     user_id: Option<Id>,
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::users::{Email, Grant, User, UserStatus, changeable, find, has_an_owner, move_to_address};
@@ -24,7 +25,7 @@ pub fn routes() -> Routes<Arc<Authenticator>> {
         .patch("/v1/users/{id}", update, "Change a user")
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewUser {
     email: Email,
@@ -65,7 +66,7 @@ async fn read(permit: Permit<can::ManageUsers>, PathId(id): PathId) -> Result<Js
     Ok(Json(find(permit.db(), id).await?))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct UserChange {
     email: Option<Email>,

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeSet;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::rights::Rights;
 use super::roles::{BuiltInRoles, Role};
 use super::{AccessError, AccessLevel, Caller, Permission, Permit, can, sessions};
 use crate::pii::{ERASED, Kind};
+use crate::routing::schema_as;
 use crate::store::{self, Id, Query, Row, StoreError, TenantDb, TenantTx, Timestamp, text_column};
 use crate::tenants;
 use crate::wire::Label;
@@ -16,7 +18,7 @@ pub const BY_ID: &str = "SELECT * FROM users WHERE tenant_id = $1 AND id = $2";
 const ACTIVE_OWNER: &str =
     "SELECT * FROM users WHERE tenant_id = $1 AND role = 'owner' AND status = 'active' ORDER BY id LIMIT 1";
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct User {
     pub id: Id,
     pub email: String,
@@ -31,7 +33,7 @@ pub struct User {
 }
 
 /// The part of a user that decides what they may do. It holds nothing personal, so it can be audited whole.
-#[derive(Clone, PartialEq, Serialize)]
+#[derive(Clone, PartialEq, Serialize, JsonSchema)]
 pub struct Grant {
     pub role: String,
     /// Beyond those of the role.
@@ -40,7 +42,9 @@ pub struct Grant {
     pub status: UserStatus,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema, strum::IntoStaticStr, strum::EnumString,
+)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 pub enum UserStatus {
@@ -278,3 +282,5 @@ pub async fn move_to_address(tx: &mut TenantTx, id: Id, email: String) -> Result
     }
     Ok(sessions::end_all(tx, id, None).await?)
 }
+
+schema_as!(Email, {"type": "string", "examples": ["ana@example.com"]});

@@ -4,6 +4,7 @@ use axum::Json;
 use axum::body::Body;
 use axum::response::Response;
 use futures_util::{StreamExt, stream};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
@@ -19,7 +20,7 @@ use crate::wire::{Params, PathId};
 const CSV_COLUMNS: [&str; 8] =
     ["id", "seq", "actor_type", "user_id", "action", "entity_type", "entity_id", "created_at"];
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Record {
     id: Id,
     seq: i64,
@@ -73,6 +74,7 @@ pub fn routes() -> Routes {
         .get("/v1/audit", list, "Search the audit trail")
         .get("/v1/audit/verify", verify, "Verify the audit chain")
         .get("/v1/audit/export", export, "Download the audit trail")
+        .also(|about| about.gives_any(&["application/x-ndjson", "text/csv"]))
         .get("/v1/documents/{id}/readers", readers::list, "List who has seen a document")
         .get("/v1/audit/{id}", read, "Read an audit row")
 }
@@ -95,7 +97,7 @@ pub async fn tool_calls_of(db: &TenantDb, request_id: Id) -> Result<Vec<Value>, 
     db.query(sql).bind(request_id).all().await?.iter().map(summary).collect()
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 struct Filter {
     action: Option<String>,
     actor_type: Option<ActorType>,
@@ -147,7 +149,7 @@ async fn list(
     Ok(Json(filter.page(&permit, page).await?))
 }
 
-#[derive(Default, Clone, Copy, PartialEq, Deserialize)]
+#[derive(Default, Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum Format {
     #[default]
@@ -155,7 +157,7 @@ enum Format {
     Csv,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct ExportOptions {
     #[serde(default)]
     format: Format,
@@ -201,7 +203,7 @@ async fn read(permit: Permit<can::ViewAudit>, PathId(id): PathId) -> Result<Json
     )?))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Kept {
     checkpoint: Option<Checkpoint>,
 }

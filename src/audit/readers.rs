@@ -1,6 +1,7 @@
 //! Who has seen a document: in a search, in an answer, as a download or in an export.
 
 use axum::Json;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::access::{self, Permit, can};
@@ -14,7 +15,7 @@ const SHOWN: &str = "SELECT DISTINCT seq FROM audit_documents WHERE tenant_id = 
     SELECT CAST($2 AS TEXT) UNION SELECT id FROM documents WHERE tenant_id = $1
         AND lineage_id = (SELECT lineage_id FROM documents WHERE tenant_id = $1 AND id = $2))";
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Reader {
     /// The user's.
     id: Id,

@@ -2,10 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::chain::{Head, Link};
 use super::{DETAILS, erasure};
+use crate::routing::schema_as;
 use crate::store::{Id, Row, StoreError, TenantDb, sha256};
 
 const ROWS_PER_READ: i64 = 500;
@@ -38,7 +40,7 @@ impl From<Checkpoint> for String {
     }
 }
 
-#[derive(Default, Serialize)]
+#[derive(Default, Serialize, JsonSchema)]
 pub struct Verdict {
     pub ok: bool,
     pub rows_checked: i64,
@@ -168,3 +170,5 @@ fn advance(db: &TenantDb, head: &mut Head, row: &Row, documents: &BTreeSet<Id>) 
 fn exact_id(row: &Row, column: &str) -> Result<Option<Id>, StoreError> {
     row.convert(column, |text: String| text.parse().ok().filter(|id: &Id| id.to_string() == text))
 }
+
+schema_as!(Checkpoint, {"type": "string", "description": "The end of the chain at one time, as SEQ:HASH"});

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Billing;
@@ -15,7 +16,7 @@ use crate::store::{Id, StoreError, TenantDb, Timestamp, sha256};
 use crate::tenants;
 use crate::wire::{JsonBody, Label, PathId};
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Account {
     id: Id,
     /// `past_due` while any invoice is.
@@ -65,7 +66,7 @@ async fn read(
     show(&tenants::administered(&billing.store, &operator, id).await?).await
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewAccount {
     email: Email,

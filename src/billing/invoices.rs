@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Billing;
@@ -21,7 +22,7 @@ use crate::wire::{JsonBody, PathId, PathIds};
 
 type Service = State<Arc<Billing>>;
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema, strum::IntoStaticStr, strum::EnumString)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum Status {
@@ -35,7 +36,7 @@ pub enum Status {
 }
 text_column!(Status);
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Line {
     provider: String,
     model: String,
@@ -49,7 +50,7 @@ struct Line {
     amount_cents: u64,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Invoice {
     id: Id,
     period_start: Timestamp,
@@ -115,7 +116,7 @@ async fn find(db: &TenantDb, id: Id) -> Result<Json<Invoice>, ApiError> {
     Ok(Json(Invoice::read(&row.ok_or_else(|| ApiError::not_found("invoice"))?)?))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Closing {
     month: String,
@@ -247,7 +248,7 @@ pub async fn advance(actor: Actor, db: &TenantDb, id: Id, status: Status) -> Res
     Ok(moved)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct InvoiceChange {
     status: Status,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use axum::Json;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Compliance;
@@ -24,7 +25,7 @@ pub fn routes() -> Routes<Arc<Compliance>> {
         .delete("/v1/legal-holds/{id}", release, "Release a legal hold")
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Hold {
     id: Id,
     user_id: Option<Id>,
@@ -56,7 +57,7 @@ pub fn refusal() -> ApiError {
     )
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewHold {
     user_id: Option<Id>,

@@ -6,6 +6,7 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
@@ -29,7 +30,7 @@ pub fn routes() -> Routes<Arc<Compliance>> {
         .post("/v1/retention/run", run, "Purge what is past its period, or count it")
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Report {
     dry_run: bool,
     as_of: Timestamp,
@@ -166,7 +167,7 @@ async fn read(permit: Permit<can::ManagePrivacy>) -> Result<Json<Value>, ApiErro
     ))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Change {
     /// Those that are left out stay as they are.
@@ -188,7 +189,7 @@ async fn replace(
     read(permit).await
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Run {
     #[serde(default)]

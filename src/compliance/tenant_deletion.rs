@@ -6,6 +6,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -41,7 +42,7 @@ pub fn routes() -> Routes<Arc<Compliance>> {
         .get("/admin/deleted-tenants/{id}", read, "Read what is left of a tenant")
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Deletion {
     /// The tenant's.
     id: Id,
@@ -67,7 +68,7 @@ impl Deletion {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Confirmation {
     /// The tenant's id, typed again.

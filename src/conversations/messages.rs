@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -14,7 +15,7 @@ const VECTOR: &str = "sealed_vector";
 const LARGEST_IN_ROW: usize = 16 * 1024;
 const EXCERPT_BYTES: usize = 8 * 1024;
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Message {
     pub id: Id,
     conversation_id: Id,
@@ -120,7 +121,7 @@ impl Conversations {
         let grow = "UPDATE conversations SET next_position = next_position + $3, updated_at = $4,
                 access_level = CASE WHEN access_level < $5 THEN $5 ELSE access_level END
             WHERE tenant_id = $1 AND id = $2 AND NOT is_deleted RETURNING next_position - $3 AS first";
-        let (level, mut tx) = (caller.clearance().level.min(caller.level_cap()), db.begin().await?);
+        let (level, mut tx) = (caller.quotable_level(), db.begin().await?);
         let Some(grown) = tx.query(grow).bind(id).bind(rows.len()).bind(now).bind(level).optional().await? else {
             drop(tx);
             for name in files {

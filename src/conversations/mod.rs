@@ -5,6 +5,7 @@ mod removal;
 mod routes;
 mod turns;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -29,7 +30,9 @@ pub struct Conversations {
     pub blobs: Blobs,
 }
 
-#[derive(Default, Clone, Copy, PartialEq, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
+#[derive(
+    Default, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema, strum::IntoStaticStr, strum::EnumString,
+)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 pub enum Strategy {
@@ -40,14 +43,14 @@ pub enum Strategy {
 }
 text_column!(Strategy);
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 struct Details {
     title: Option<String>,
     metadata: BTreeMap<Label, String>,
 }
 
 /// In the shape that OpenAI's SDKs expect, with times in seconds.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 #[serde(tag = "object", rename = "conversation")]
 pub struct Conversation {
     pub id: Id,

@@ -22,7 +22,10 @@ const BETWEEN_LOOKS: Duration = Duration::from_millis(500);
 
 /// Streams end when `closing` is cancelled, since they never would by themselves.
 pub fn live_routes(authenticator: Arc<Authenticator>, closing: CancellationToken) -> Routes {
-    Routes::new().get("/v1/events/stream", open, "Follow events live").with_state((authenticator, closing))
+    Routes::new()
+        .get("/v1/events/stream", open, "Follow events live")
+        .also(|about| about.gives_any(&["text/event-stream"]))
+        .with_state((authenticator, closing))
 }
 
 async fn open(

@@ -3,6 +3,7 @@
 mod live;
 
 use axum::Json;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -37,7 +38,7 @@ pub async fn publish(tx: &mut Tx, events: Vec<NewEvent>) -> Result<(), StoreErro
     tx.query(sql).bulk(events.into_iter().map(row).collect()).await.map(drop)
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Published {
     pub id: Id,
     #[serde(rename = "type")]
@@ -62,7 +63,7 @@ pub fn routes() -> Routes {
     Routes::new().get("/v1/events", list, "List events").get("/v1/events/{id}", read, "Read an event")
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Filter {
     #[serde(rename = "type")]
     kind: Option<String>,

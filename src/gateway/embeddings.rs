@@ -5,6 +5,7 @@ use axum::extract::State;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use futures_util::future::BoxFuture;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
@@ -26,7 +27,7 @@ const MOST_LOCAL_BYTES: usize = 1024 * 1024;
 /// So that one request does not hold the model for long.
 const LOCAL_BATCH: usize = 16;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct Request {
     model: ModelName,
     input: Input,
@@ -35,7 +36,7 @@ pub struct Request {
     others: Map<String, Value>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "expected a text, a list of texts, or token ids")]
 enum Input {
     Text(String),
@@ -44,28 +45,28 @@ enum Input {
     TokenLists(Vec<Vec<u32>>),
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum Encoding {
     Float,
     Base64,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 #[serde(untagged)]
 enum Encoded {
     Floats(Vec<f32>),
     Base64(String),
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 #[serde(tag = "object", rename = "embedding")]
 struct Embedding {
     index: usize,
     embedding: Encoded,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 #[serde(tag = "object", rename = "list")]
 pub struct Embeddings {
     data: Vec<Embedding>,

@@ -6,6 +6,7 @@ mod audio;
 mod call;
 mod carried;
 mod conversation;
+mod described;
 mod dialects;
 mod embeddings;
 mod extractive;
@@ -14,6 +15,7 @@ mod idempotency;
 mod models;
 mod progress;
 mod prompt_size;
+mod receipt;
 mod relay;
 mod reply;
 mod request;
@@ -45,7 +47,8 @@ use request::ChatRequest;
 use trace::{Operation, Trace};
 
 /// The tables whose rows are removed once they expire.
-pub const EXPIRING_TABLES: [&str; 3] = ["carried_reasoning", "idempotent_requests", "lasting_placeholders"];
+pub const EXPIRING_TABLES: [&str; 4] =
+    ["carried_reasoning", "idempotent_requests", "lasting_placeholders", "sent_prompts"];
 
 pub struct Gateway {
     pub pipeline: Arc<Pipeline>,
@@ -131,8 +134,14 @@ impl Pipeline {
             Chat { stream: request.stream, is_verbatim: request.is_verbatim, max_output: request.max_output, carried };
         let output = request.max_output.map_or(OutputDemand::UpTo(u64::MAX), OutputDemand::Exactly);
         let demand = Demand { output, choices: request.choices, offers_tools, ..Demand::NOTHING };
+        let keeper = routed.admitted.caller().keeps_prompt_as().map(|id| (routed.admitted.caller().clone(), id));
         // From here on, dropping `call` settles it: a client that hangs up is still charged.
         let (call, route, answer) = self.call(routed, Errand { task: Task::Chat(chat), body: &body, demand }).await?;
+        if let Some((caller, id)) = keeper
+            && let Err(error) = Box::pin(receipt::keep_prompt(&caller, id, &body)).await
+        {
+            tracing::error!("cannot keep a prompt for its receipt: {error}");
+        }
         match request.stream {
             true => stream::relay(answer, call, placeholders, &request, &route).await,
             false => reply::restore(answer, call, &placeholders, &request, &route).await,

@@ -17,6 +17,7 @@ use super::request::ChatRequest;
 use crate::error::ApiError;
 use crate::pii::{Placeholders, Restorer, Syntax};
 use crate::providers::{ProviderError, Route, Translator, Upstream};
+use crate::routing::Described;
 
 /// The fields of a message that the model wrote, as opposed to ids and types.
 const GENERATED: [&str; 7] = ["content", "text", "refusal", "reasoning", "reasoning_content", "arguments", "input"];
@@ -135,3 +136,5 @@ impl Restoration<'_> {
         }
     }
 }
+
+impl Described for Reply {}

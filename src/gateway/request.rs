@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use async_openai::types::chat::Role;
 use axum::http::StatusCode;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
@@ -43,7 +44,7 @@ pub struct ChatRequest {
 }
 
 /// The body's `portaria` object.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Retrieval {
     rag: Option<bool>,

@@ -2,12 +2,13 @@
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::routes::Service;
 use super::{Gateway, trace};
-use crate::access::{Permit, can};
+use crate::access::{AccessLevel, Permit, can};
 use crate::audit::{self, Event};
 use crate::error::ApiError;
 use crate::knowledge::{Filter, Found, MAX_TOP_K, Mode, Passage, Search};
@@ -39,7 +40,7 @@ impl Gateway {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SearchRequest {
     query: String,
@@ -50,9 +51,19 @@ pub struct SearchRequest {
     #[serde(default)]
     mode: Mode,
     rerank: Option<bool>,
+    #[serde(rename = "as", default)]
+    viewpoint: Viewpoint,
 }
 
-#[derive(Serialize)]
+/// Finds only what someone of this role and level could read too.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Viewpoint {
+    role: Option<Label>,
+    access_level: Option<AccessLevel>,
+}
+
+#[derive(Serialize, JsonSchema)]
 pub struct SearchResults {
     #[serde(flatten)]
     passages: List<Passage>,
@@ -65,6 +76,11 @@ pub async fn documents(
     permit: Permit<can::Query>,
     JsonBody(request): JsonBody<SearchRequest>,
 ) -> Result<Json<SearchResults>, ApiError> {
+    let Viewpoint { role, access_level } = request.viewpoint;
+    let Ok(permit) = permit.seen_as(role.map(String::from), access_level).await?.permit() else {
+        let warning = Some("that role lacks the permission rag.query, so it finds nothing".into());
+        return Ok(Json(SearchResults { passages: List::whole(Vec::new()), warning }));
+    };
     let search = Search {
         query: &request.query,
         history: &request.history,
@@ -78,7 +94,7 @@ pub async fn documents(
     Ok(Json(SearchResults { passages: List::whole(passages), warning }))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct StoreSearch {
     query: OneOrMany<String>,
@@ -90,7 +106,7 @@ pub struct StoreSearch {
     _rewrite_query: Option<bool>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Ranking {
     ranker: Option<String>,

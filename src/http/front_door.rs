@@ -70,21 +70,40 @@ impl FrontDoor {
         Some(address)
     }
 
-    /// A route outside these prefixes has no caller, so its extractors would refuse everyone.
     async fn authenticate(&self, request: &mut Request, origin: Origin) -> Result<(), AccessError> {
-        if request.uri().path().starts_with("/v1/") || request.uri().path() == "/mcp" {
-            let headers = std::mem::take(request.headers_mut());
-            let needs_user = request.uri().path() != "/v1/models";
-            let caller = self.authenticator.caller(&headers, needs_user, origin).await?;
-            *request.headers_mut() = headers;
-            request.extensions_mut().insert(caller);
-        } else if request.uri().path().starts_with("/admin/") || request.uri().path() == "/metrics" {
-            let operator = self.authenticator.operator(request.headers(), origin)?;
-            request.extensions_mut().insert(operator);
-        } else if let Some(address) = origin.ip {
-            request.extensions_mut().insert(address);
+        match Gate::of(request.uri().path()) {
+            Gate::Tenant => {
+                let headers = std::mem::take(request.headers_mut());
+                let needs_user = request.uri().path() != "/v1/models";
+                let caller = self.authenticator.caller(&headers, needs_user, origin).await?;
+                *request.headers_mut() = headers;
+                request.extensions_mut().insert(caller);
+            }
+            Gate::Operator => {
+                let operator = self.authenticator.operator(request.headers(), origin)?;
+                request.extensions_mut().insert(operator);
+            }
+            Gate::Open => origin.ip.into_iter().for_each(|address| _ = request.extensions_mut().insert(address)),
         }
         Ok(())
+    }
+}
+
+/// Whose key a path takes.
+pub enum Gate {
+    Tenant,
+    Operator,
+    /// Such a route has no caller, so an extractor that wants one refuses everyone.
+    Open,
+}
+
+impl Gate {
+    pub fn of(path: &str) -> Self {
+        match path {
+            _ if path.starts_with("/v1/") || path == "/mcp" => Self::Tenant,
+            _ if path.starts_with("/admin/") || path == "/metrics" => Self::Operator,
+            _ => Self::Open,
+        }
     }
 }
 
@@ -94,8 +113,13 @@ pub async fn admit(State(door): State<Arc<FrontDoor>>, request: Request, next: N
     let (method, matched) = (request.method().clone(), request.extensions().get::<MatchedPath>().cloned());
     let route = matched.as_ref().map_or("unmatched", MatchedPath::as_str);
     let span = RequestSpan::start(&method, route, request.headers(), request_id);
-    let origin =
-        Origin { request_id, ip: door.client_address(&request), span: span.as_ref().and_then(RequestSpan::link) };
+    let keeps_prompt = request.headers().get("x-portaria-keep-prompt").is_some_and(|flag| flag == "true");
+    let origin = Origin {
+        request_id,
+        ip: door.client_address(&request),
+        span: span.as_ref().and_then(RequestSpan::link),
+        keeps_prompt_as: keeps_prompt.then_some(request_id),
+    };
     let limit = match route {
         "/v1/documents" | "/v1/files" | "/v1/attachments" | "/v1/entities/{entity}/import" => door.upload,
         // An action on a collection, which may take a file.

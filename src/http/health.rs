@@ -45,11 +45,14 @@ impl Health {
                 [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
                 telemetry::render(),
             )
+                .into_response()
         };
         Routes::new()
             .get("/healthz", async || Json(json!({"status": "ok"})), "Whether the process is up")
             .get("/readyz", readiness, "Whether it can serve")
+            .also(|about| about.gives::<Value>())
             .get("/metrics", metrics, "Metrics for Prometheus")
+            .also(|about| about.gives_any(&["application/openmetrics-text"]))
             .with_state(Arc::new(Probe { health: self, checks: Cache::new(CHECK_LIFETIME) }))
     }
 

@@ -2,6 +2,7 @@
 
 mod body;
 mod connections;
+mod console;
 mod front_door;
 mod health;
 mod openapi;
@@ -149,6 +150,7 @@ impl App {
         };
         let routes = management
             .merge(Arc::new(gateway).routes())
+            .merge(console::routes())
             .merge(events::live_routes(Arc::clone(&authenticator), closing.clone()))
             .merge(
                 Health {

@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Attempt, Channel, Parcel};
@@ -14,7 +15,7 @@ const PARCEL: &str = "sealed_parcel";
 const LONGEST_WAIT: Duration = Duration::from_secs(6 * 3600);
 const LONGEST_ERROR: usize = 300;
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema, strum::IntoStaticStr, strum::EnumString)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum Status {
@@ -27,7 +28,7 @@ pub enum Status {
 }
 text_column!(Status);
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Delivery {
     pub id: Id,
     #[serde(rename = "type")]

@@ -8,6 +8,7 @@ mod webhooks;
 
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use secrecy::SecretString;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -24,7 +25,9 @@ use deliveries::Delivery;
 
 const SETTINGS: &str = "sealed_settings";
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema, strum::IntoStaticStr, strum::EnumString,
+)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 pub enum Channel {
@@ -66,14 +69,14 @@ pub enum Attempt {
     NoIntegration,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 struct Settings {
     url: Option<String>,
     events: Option<Vec<String>>,
     smtp: Option<smtp::Server>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Integration {
     id: Id,
     #[serde(rename = "type")]

@@ -2,6 +2,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 
@@ -34,7 +35,7 @@ impl Integrations {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewIntegration {
     #[serde(rename = "type")]
@@ -43,11 +44,12 @@ struct NewIntegration {
     url: Option<String>,
     events: Option<Vec<String>>,
     smtp: Option<smtp::Server>,
+    #[schemars(with = "Option<String>")]
     secret: Option<SecretString>,
     credentials_ref: Option<String>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Created {
     #[serde(flatten)]
     integration: Integration,
@@ -153,7 +155,7 @@ async fn read(permit: Manager, PathId(id): PathId) -> Result<Json<Integration>, 
     Ok(Json(Integration::read(permit.db(), &row.ok_or_else(|| ApiError::not_found("integration"))?)?))
 }
 
-#[derive(Deserialize, strum::IntoStaticStr)]
+#[derive(Deserialize, JsonSchema, strum::IntoStaticStr)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 enum Status {
@@ -162,11 +164,12 @@ enum Status {
 }
 
 /// Its address cannot change, or a stored password could be sent to another server.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Change {
     status: Option<Status>,
     events: Option<Vec<String>>,
+    #[schemars(with = "Option<String>")]
     secret: Option<SecretString>,
 }
 
@@ -214,7 +217,7 @@ async fn delete(State(service): Service, permit: Manager, PathId(id): PathId) ->
     Ok(Json(integration))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Filter {
     status: Option<deliveries::Status>,
     entity_id: Option<Id>,

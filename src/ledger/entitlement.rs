@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Ledger;
@@ -22,7 +23,7 @@ const INSERT: &str =
 const ALL: &str =
     "SELECT e.*, p.name AS plan FROM entitlements e LEFT JOIN plans p ON p.id = e.plan_id WHERE e.tenant_id = $1";
 
-#[derive(Default, Serialize)]
+#[derive(Default, Serialize, JsonSchema)]
 struct Entitlement {
     id: Option<Id>,
     plan: Option<String>,
@@ -47,7 +48,7 @@ impl Entitlement {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewEntitlement {
     plan: Option<Label>,

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::{Mode, Money};
+use crate::routing::schema_as;
 use crate::store::{Timestamp, text_column};
 use crate::wire::ModelList;
 
@@ -195,3 +196,5 @@ impl From<Limits> for Map<String, Value> {
         limits.written
     }
 }
+
+schema_as!(Limits, {"type": "object", "description": "Limits by name; one that is absent is unlimited", "examples": [{"tokens_per_month": 1_000_000}]});

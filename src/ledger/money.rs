@@ -6,6 +6,8 @@ use rust_decimal::Decimal;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 
+use crate::routing::schema_as;
+
 const DECIMALS: u32 = 12;
 const PICOS_PER_MICRO: u128 = 1_000_000;
 const PICOS_PER_CENT: u128 = 10_000_000_000;
@@ -88,6 +90,7 @@ impl<'de> Deserialize<'de> for Money {
     }
 }
 
+schema_as!(Money, {"type": ["string", "number"], "description": "An exact amount; replies write it as a string", "examples": ["12.50"]});
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Ledger;
@@ -17,7 +18,7 @@ use crate::wire::{JsonBody, PathId};
 
 const STORED: &str = "SELECT limits FROM own_limits WHERE tenant_id = $1 AND holder_id = $2";
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct OwnLimits {
     limits: Limits,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Ledger;
@@ -18,7 +19,7 @@ use crate::wire::{JsonBody, Label, PathId};
 
 const BY_ID: &str = "SELECT * FROM plans WHERE id = $1";
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Plan {
     id: Id,
     name: String,
@@ -54,7 +55,7 @@ pub fn routes() -> Routes<Arc<Ledger>> {
         .patch("/admin/plans/{id}", update, "Change a plan")
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewPlan {
     name: Label,
@@ -85,7 +86,7 @@ async fn read(State(ledger): State<Arc<Ledger>>, _: Operator, PathId(id): PathId
     Plan::found(ledger.store.across_tenants().query(BY_ID).bind(id).optional().await?).map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct PlanChange {
     limits: Limits,

@@ -7,6 +7,7 @@ use axum::extract::State;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use chrono::NaiveDate;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
@@ -14,7 +15,7 @@ use super::totals::{SUMS, Totals};
 use super::{Ledger, Mode, usage};
 use crate::access::{Operator, Permit, can};
 use crate::error::ApiError;
-use crate::routing::Routes;
+use crate::routing::{Description, Routes};
 use crate::store::{Id, Row, StoreError, TenantDb, Timestamp};
 use crate::tenants;
 use crate::wire::{Params, PathId};
@@ -29,7 +30,7 @@ const GROUPS: [(&str, &str); 6] = [
     ("mode", "mode"),
 ];
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Question {
     group_by: Option<String>,
@@ -42,7 +43,7 @@ struct Question {
     format: Format,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum Format {
     #[default]
@@ -51,11 +52,12 @@ enum Format {
 }
 
 pub fn routes() -> Routes<Arc<Ledger>> {
-    Routes::new().get("/v1/usage/report", own, "Report usage").get(
-        "/admin/tenants/{id}/usage/report",
-        of_tenant,
-        "Report a tenant's usage",
-    )
+    let formats = |about: &mut Description| about.gives_any(&["application/json", "text/csv"]);
+    Routes::new()
+        .get("/v1/usage/report", own, "Report usage")
+        .also(formats)
+        .get("/admin/tenants/{id}/usage/report", of_tenant, "Report a tenant's usage")
+        .also(formats)
 }
 
 async fn own(

@@ -1,5 +1,6 @@
 //! A call's claim on the budget, from before it is made until it is charged.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
@@ -26,6 +27,7 @@ use crate::store::{Id, Row, StoreError, TenantDb, Timestamp, text_column};
     Hash,
     Serialize,
     Deserialize,
+    JsonSchema,
     strum::IntoStaticStr,
     strum::EnumString,
 )]
@@ -77,7 +79,7 @@ impl Hold {
     }
 }
 
-#[derive(Debug, Default, Clone, Copy, Serialize)]
+#[derive(Debug, Default, Clone, Copy, Serialize, JsonSchema)]
 pub struct Charge {
     /// All of the input. The next four are parts of it.
     pub input_tokens: u64,

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::budget::Amounts;
@@ -39,7 +40,7 @@ fn adding(table: &str, key: &str) -> String {
     )
 }
 
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Serialize, JsonSchema)]
 pub struct Totals {
     pub requests: u64,
     /// Their cost is not in `cost`.

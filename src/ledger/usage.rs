@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::limits::Limits;
@@ -15,7 +16,7 @@ use crate::routing::Routes;
 use crate::store::{Id, List, Page, Row, StoreError, TenantDb, Timestamp};
 use crate::wire::{Params, PathId};
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct UsageEvent {
     id: Id,
     request_id: Id,
@@ -78,12 +79,12 @@ pub fn routes() -> Routes<Arc<Ledger>> {
         .get("/v1/usage/events/{id}", read, "Read a usage event")
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct WhichMonth {
     month: Option<String>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct MonthlyUsage {
     period_start: Timestamp,
     period_end: Timestamp,
@@ -126,7 +127,7 @@ async fn month(
     }))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Filter {
     user_id: Option<Id>,
     model: Option<String>,

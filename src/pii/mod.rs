@@ -13,6 +13,7 @@ mod text;
 
 use std::ops::Range;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use detect::checksum;
@@ -37,6 +38,7 @@ pub use screen::{Finding, Screen};
     Hash,
     Serialize,
     Deserialize,
+    JsonSchema,
     strum::IntoStaticStr,
     strum::VariantArray,
 )]

@@ -2,6 +2,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Privacy;
@@ -46,7 +47,7 @@ async fn replace_policy(
     Ok(Json(screen.policy().clone()))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Texts {
     texts: Vec<String>,
@@ -54,7 +55,7 @@ struct Texts {
     policy: Option<Overrides>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Screened {
     #[serde(skip_serializing_if = "Option::is_none")]
     text: Option<String>,
@@ -62,7 +63,7 @@ struct Screened {
 }
 
 /// Offsets are in code points.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Span {
     start: usize,
     end: usize,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -23,7 +24,7 @@ const ACTIVE_BY_ID: &str = "SELECT * FROM provider_keys WHERE tenant_id = $1 AND
 type Service = State<Arc<Providers>>;
 type Manager = Permit<can::ManageProviderKeys>;
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct ProviderKey {
     pub id: Id,
     pub provider: String,
@@ -57,17 +58,19 @@ impl ProviderKey {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct KeyValue {
+    #[schemars(with = "Option<String>")]
     api_key: Option<SecretString>,
     key_ref: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewProviderKey {
     provider: String,
+    #[schemars(with = "Option<String>")]
     api_key: Option<SecretString>,
     key_ref: Option<String>,
     #[serde(flatten)]
@@ -76,7 +79,7 @@ struct NewProviderKey {
     fall_back_to_managed: bool,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct KeyChange {
     fall_back_to_managed: Option<bool>,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -29,7 +30,7 @@ const BY_ID: &str = "SELECT * FROM approvals WHERE tenant_id = $1 AND id = $2";
 const MOST_PENDING: u64 = 2000;
 const CHANGES_IN_A_LIST: usize = 20;
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema, strum::IntoStaticStr, strum::EnumString)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 enum Status {
@@ -40,7 +41,7 @@ enum Status {
 }
 text_column!(Status);
 
-#[derive(PartialEq, Serialize, Deserialize)]
+#[derive(PartialEq, Serialize, Deserialize, JsonSchema)]
 struct Proposal {
     changes: Vec<Value>,
     /// What will leave for an integration.
@@ -55,7 +56,7 @@ impl Proposal {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Approval {
     pub id: Id,
     entity_type: String,
@@ -173,7 +174,7 @@ fn visible(desk: &Desk) -> Query<'_> {
         .and("requested_by =", own)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Filter {
     status: Option<Status>,
     entity_type: Option<String>,
@@ -199,7 +200,7 @@ async fn read(desk: Desk, PathId(id): PathId) -> Result<Json<Approval>, ApiError
     Ok(Json(Approval::read(desk.db(), &find(&desk, id).await?)?.shown_to(&desk)))
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Decision {
     #[serde(default)]
@@ -305,7 +306,7 @@ async fn decide(
     Ok(Json(approval.shown_to(desk)))
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Settings {
     allow_self_approval: bool,

@@ -6,6 +6,7 @@ use axum::Json;
 use axum::extract::{Request, State};
 use axum::response::Response;
 use bytes::Bytes;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::desk::{Desk, Permitted};
@@ -23,7 +24,7 @@ use crate::wire::{Form, Label, PathId};
 
 const NAME: &str = "sealed_name";
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Attachment {
     pub id: Id,
     pub entity: String,
@@ -144,8 +145,15 @@ pub fn routes() -> Routes<Arc<Records>> {
     Routes::new()
         .get("/v1/attachments", list, "List attachments")
         .post("/v1/attachments", upload, "Upload a statement or a boleto")
+        .also(|about| {
+            about.takes_file(
+                serde_json::json!({"type": {"type": "string", "examples": ["extratos", "boletos"]}}),
+                &["type"],
+            )
+        })
         .get("/v1/attachments/{id}", read, "Read an attachment")
         .get("/v1/attachments/{id}/content", content, "Download an attachment")
+        .also(|about| about.gives_any(&["application/octet-stream"]))
 }
 
 async fn upload(State(records): Service, desk: Desk, request: Request) -> Result<Json<Attachment>, ApiError> {

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use axum::Json;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Records;
@@ -20,7 +21,7 @@ use crate::wire::{JsonBody, Label, Params, PathId};
 const ALL: &str = "SELECT * FROM custom_fields WHERE tenant_id = $1";
 const MOST_IN_AN_ENTITY: u64 = 50;
 
-#[derive(Clone, Copy, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
+#[derive(Clone, Copy, Serialize, Deserialize, JsonSchema, strum::IntoStaticStr, strum::EnumString)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 enum Kind {
@@ -31,7 +32,7 @@ enum Kind {
 }
 text_column!(Kind);
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct CustomField {
     #[serde(skip_deserializing, default = "Id::new")]
@@ -116,7 +117,7 @@ async fn create(
     Ok(Json(new))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Filter {
     entity: Option<String>,
 }

@@ -14,6 +14,7 @@ use crate::audit::{Actor, ActorType};
 use crate::error::ApiError;
 use crate::integrations::Channel;
 use crate::packs::{Catalog, Entity, Fields};
+use crate::routing::Described;
 use crate::store::{Json, TenantDb};
 
 #[derive(Clone)]
@@ -130,3 +131,5 @@ impl Desk {
 fn not_granted(entity: &Entity, what: &str) -> ApiError {
     ApiError::forbidden(format_args!("this tenant has not granted {what} to the pack {}", entity.pack))
 }
+
+impl Described for Desk {}

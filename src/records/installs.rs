@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -20,7 +21,7 @@ use crate::wire::{OptionalJson, PathParts};
 
 const BY_NAME: &str = "SELECT * FROM plugin_installs WHERE tenant_id = $1 AND plugin = $2";
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Plugin {
     id: &'static str,
     name: &'static str,
@@ -84,7 +85,7 @@ async fn read(
     Ok(Json(Plugin::seen_by(&caller, pack(&records, &name)?).await?))
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Grant {
     permissions: Option<BTreeSet<String>>,

@@ -5,6 +5,7 @@ use serde_json::{Map, Value, json};
 use super::record::CUSTOM_FIELDS;
 use super::tools::Tool;
 use crate::packs::{Catalog, Entity, Fields, json_schema};
+use crate::store::Page;
 
 pub fn paths_and_schemas(catalog: &'static Catalog) -> (Value, Map<String, Value>) {
     let (mut paths, mut schemas) = (json!({}), Map::new());
@@ -57,12 +58,17 @@ fn reference(entity: &Entity) -> Value {
 }
 
 fn operation(tool: Tool) -> Value {
-    let input = tool.input_schema(&Fields::new());
+    let mut input = tool.input_schema(&Fields::new());
     let mut parameters = Vec::from_iter(
         tool.takes_id().then(|| json!({"name": "id", "in": "path", "required": true, "schema": {"type": "string"}})),
     );
     let reply = match tool.operation {
         "list" => {
+            for filter in input["properties"].as_object_mut().into_iter().flat_map(Map::values_mut) {
+                // A filter may go past what a field can hold, and find nothing.
+                filter.as_object_mut().into_iter().for_each(|own| own.retain(|name, _| !name.ends_with("imum")));
+            }
+            input["properties"]["limit"] = json!({"type": "integer", "minimum": 1, "maximum": Page::MAX_LIMIT});
             let filters = input["properties"].as_object().into_iter().flatten();
             parameters.extend(
                 filters.map(|(name, schema)| json!({"name": name, "in": "query", "explode": false, "schema": schema})),
@@ -74,15 +80,28 @@ fn operation(tool: Tool) -> Value {
     };
     let mut operation = json!({
         "operationId": tool.name(), "summary": tool.description(), "tags": [tool.entity.name], "parameters": parameters,
-        "responses": {"200": {"description": "Done", "content": as_json(reply)}, "default": {"description": "An error, in OpenAI's shape"}},
+        "responses": {"200": {"description": "Done", "content": as_json(reply)}},
     });
     if !tool.only_reads() {
         operation["responses"]["202"] = json!({"description": "It waits for this approval"});
     }
     if !tool.only_reads() && tool.operation != "delete" {
+        allow_nulls(&mut input);
         operation["requestBody"] = json!({"content": as_json(input)});
     }
     operation
+}
+
+/// A tool's schema leaves null out, to keep it short for a model.
+fn allow_nulls(schema: &mut Value) {
+    let required = schema["required"].as_array().cloned().unwrap_or_default();
+    for (name, field) in schema.get_mut("properties").and_then(Value::as_object_mut).into_iter().flatten() {
+        allow_nulls(field);
+        if !required.contains(&json!(name)) {
+            *field = json!({"anyOf": [field, {"type": "null"}]});
+        }
+    }
+    schema.get_mut("items").into_iter().for_each(allow_nulls);
 }
 
 fn record_schema(entity: &Entity) -> Value {
@@ -90,7 +109,8 @@ fn record_schema(entity: &Entity) -> Value {
         json!({"id": {"type": "string"}, "version": {"type": "integer"}, "is_deleted": {"type": "boolean"}});
     properties[CUSTOM_FIELDS] = json!({"type": "object"});
     for (name, field) in &entity.fields {
-        let schema = json_schema::of(field);
+        let mut schema = json_schema::of(field);
+        allow_nulls(&mut schema);
         properties[name] = if field.always_has_value() { schema } else { json!({"anyOf": [schema, {"type": "null"}]}) };
     }
     for name in ["created", "updated", "deleted"].iter().flat_map(|what| [format!("{what}_at"), format!("{what}_by")]) {

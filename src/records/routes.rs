@@ -16,7 +16,7 @@ use super::record::Record;
 use super::{Records, Service, export, import};
 use crate::access::Verb;
 use crate::error::ApiError;
-use crate::routing::Routes;
+use crate::routing::{Description, Routes};
 use crate::store::{Id, List};
 use crate::wire::{Form, OptionalJson, Params, PathParts};
 
@@ -41,14 +41,25 @@ pub fn routes() -> Routes<Arc<Records>> {
         .get("/v1/entities", entities, "List the entities that you may read")
         .get("/v1/entities/{entity}", list, "List records")
         .post("/v1/entities/{entity}", write, "Create a record")
+        .also(describe_write)
         .get("/v1/entities/{entity}/summary", summary, "Count and sum records")
         .get("/v1/entities/{entity}/export", export::csv, "Download records as CSV")
+        .also(|about| about.gives_any(&["text/csv"]))
         .post("/v1/entities/{entity}/import", import::upload, "Add records from a file")
+        .also(|about| {
+            about.takes_file(json!({"dry_run": {"type": "boolean"}}), &[]);
+            about.gives::<Value>();
+        })
         .get("/v1/entities/{entity}/{id}", read, "Read a record")
+        .also(|about| about.gives::<Value>())
         .patch("/v1/entities/{entity}/{id}", write, "Change a record")
+        .also(describe_write)
         .delete("/v1/entities/{entity}/{id}", write, "Delete a record")
+        .also(describe_write)
         .post("/v1/entities/{entity}/{id}", write, "Run an action on a collection")
+        .also(describe_write)
         .post("/v1/entities/{entity}/{id}/{action}", write, "Run an action on a record")
+        .also(describe_write)
 }
 
 async fn entities(desk: Desk) -> Json<List<Value>> {
@@ -103,6 +114,13 @@ async fn read(desk: Desk, PathParts(place): PathParts<Place>, pairs: Pairs) -> R
     let listing = listing(&desk, &place, pairs)?;
     let record = listing.one(desk.db(), place.id().unwrap_or(Id::NONE)).await?;
     Ok(tagged(record.version, shown(&desk, &listing, &[record]).await?.pop().into()))
+}
+
+/// Each entity's own paths have its fields.
+fn describe_write(about: &mut Description) {
+    about.takes_json(json!({"type": "object"}), false);
+    about.gives::<Value>();
+    about.may_answer("202", "It waits for this approval");
 }
 
 fn tagged(version: u32, record: Value) -> Response {

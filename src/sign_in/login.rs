@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -34,12 +35,13 @@ async fn options(State(sign_in): Service) -> Json<Value> {
     Json(json!({"password_reset": sign_in.mailer.is_some(), "sign_up": sign_in.sign_up_plan.is_some()}))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Login {
     email: Email,
     password: Password,
     tenant_id: Option<Id>,
+    #[schemars(with = "Option<String>")]
     code: Option<SecretString>,
 }
 
@@ -158,9 +160,10 @@ fn failure(user: Id, client: &Client, wrong: &str) -> Event {
     Event::new(Actor::user(user, client.ip), "auth.login_failed", "user", user).with("wrong", wrong)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Refresh {
+    #[schemars(with = "String")]
     refresh_token: SecretString,
 }
 

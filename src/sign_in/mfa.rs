@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -82,7 +83,7 @@ async fn lock_own_row(caller: &Caller) -> Result<(TenantTx, Row), StoreError> {
     Ok((tx, row))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Enrolment {
     password: Password,
@@ -108,9 +109,10 @@ async fn enrol(
     ))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Confirmation {
+    #[schemars(with = "String")]
     code: SecretString,
 }
 
@@ -138,10 +140,11 @@ async fn confirm(
     Ok(Json(json!({"mfa_enabled": true, "recovery_codes": codes})))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Disabling {
     password: Password,
+    #[schemars(with = "String")]
     code: SecretString,
 }
 

@@ -23,7 +23,7 @@ use crate::access::{AccessError, Authenticator};
 use crate::error::{ApiError, Retry};
 use crate::ledger::Ledger;
 use crate::mail::Mailer;
-use crate::routing::Routes;
+use crate::routing::{Described, Routes};
 use crate::store::{Store, StoreError};
 
 /// The tables whose rows are removed once they expire.
@@ -125,3 +125,5 @@ impl From<SignInError> for ApiError {
 async fn in_even_time<T>(work: impl Future<Output = T>) -> T {
     tokio::join!(work, tokio::time::sleep(EVEN_TIME)).0
 }
+
+impl Described for Client {}

@@ -10,6 +10,7 @@ use super::throttle::Tries;
 use super::{SignIn, SignInError};
 use crate::access::{AccessError, Caller, User, users};
 use crate::error::ApiError;
+use crate::routing::schema_as;
 use crate::store::{Id, Row, StoreError, TenantDb, TenantTx};
 
 const COLUMN: &str = "sealed_password";
@@ -112,3 +113,5 @@ impl SignIn {
         Ok((user, hashed))
     }
 }
+
+schema_as!(Password, {"type": "string", "format": "password"});

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -49,7 +50,7 @@ async fn issue(
     Ok(token)
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Invitation {
     user_id: Id,
     token: ApiKey,
@@ -84,7 +85,7 @@ async fn invite(
     Ok(Json(Invitation { user_id: id, token, expires_at, is_mailed }))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Forgotten {
     email: Email,
@@ -115,9 +116,10 @@ async fn forgot(
     .await
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Choice {
+    #[schemars(with = "String")]
     token: SecretString,
     password: Password,
 }
@@ -155,7 +157,7 @@ async fn choose(
     Ok(Json(json!({"email": user.email, "tenant_id": db.tenant()})))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Change {
     password: Password,
@@ -183,7 +185,7 @@ async fn change(
     Ok(Json(json!({"email": user.email, "tenant_id": caller.db().tenant()})))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewAddress {
     email: Email,

@@ -4,6 +4,8 @@ use std::str::FromStr;
 use serde::{Deserialize, Deserializer, Serialize};
 use uuid::Uuid;
 
+use crate::routing::schema_as;
+
 /// A UUIDv7: unique without coordination, and sorted by age.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct Id(Uuid);
@@ -57,3 +59,5 @@ impl<'de> Deserialize<'de> for Id {
         Ok(Self::from_client(&String::deserialize(deserializer)?))
     }
 }
+
+schema_as!(Id, {"type": "string"});

@@ -1,16 +1,19 @@
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 /// Which part of a list a client wants. Lists are ordered by id, which is by age.
-#[derive(Debug, Clone, Copy, Deserialize)]
+#[derive(Debug, Clone, Copy, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Page {
+    #[schemars(range(min = 1, max = Page::MAX_LIMIT))]
     pub limit: u32,
+    /// The last id of the page before.
     pub after: Option<Uuid>,
     pub order: Order,
 }
 
-#[derive(Debug, Clone, Copy, Deserialize)]
+#[derive(Debug, Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Order {
     Asc,
@@ -27,7 +30,8 @@ impl Default for Page {
     }
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
+#[schemars(inline)]
 #[serde(tag = "object", rename = "list")]
 pub struct List<T> {
     pub data: Vec<T>,

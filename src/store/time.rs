@@ -4,6 +4,8 @@ use std::time::Duration;
 use chrono::{DateTime, Datelike, Months, NaiveDate, NaiveTime, SubsecRound, Utc};
 use serde::{Deserialize, Serialize};
 
+use crate::routing::schema_as;
+
 /// Lets tests move the clock ahead. A release build ignores it, so that no stray variable can expire anything.
 static CLOCK_AHEAD: LazyLock<Duration> = LazyLock::new(|| {
     let seconds = crate::config::variable("PORTARIA_TEST_CLOCK_AHEAD_SECONDS").filter(|_| cfg!(debug_assertions));
@@ -99,3 +101,5 @@ impl Timestamp {
         Self(start.checked_add_months(Months::new(1)).unwrap_or(start))
     }
 }
+
+schema_as!(Timestamp, {"type": "string", "format": "date-time"});

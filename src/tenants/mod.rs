@@ -6,6 +6,7 @@ mod routes;
 
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use onboarding::found_consumer;
@@ -19,7 +20,9 @@ use crate::store::{Id, Row, Store, StoreError, TenantDb, TenantTx, Timestamp, te
 
 const OWN_ROW: &str = "SELECT * FROM tenants WHERE id = $1";
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema, strum::IntoStaticStr, strum::EnumString,
+)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 pub enum TenantType {
@@ -29,7 +32,9 @@ pub enum TenantType {
 }
 text_column!(TenantType);
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema, strum::IntoStaticStr, strum::EnumString,
+)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 pub enum TenantStatus {
@@ -39,7 +44,7 @@ pub enum TenantStatus {
 }
 text_column!(TenantStatus);
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Tenant {
     pub id: Id,
     name: String,

@@ -1,5 +1,6 @@
 //! A new tenant, with its encryption key, its owner and the owner's API key, in one transaction.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Tenant, TenantStatus, TenantType, Tenants};
@@ -11,7 +12,7 @@ use crate::wire::Label;
 
 pub const DEFAULT_TENANT_SETTING: &str = "default_tenant";
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewTenant {
     name: Label,
@@ -27,7 +28,7 @@ pub struct NewTenant {
     contact_phone: Option<Label>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Onboarded {
     #[serde(flatten)]
     pub tenant: Tenant,

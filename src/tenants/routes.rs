@@ -2,6 +2,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::onboarding::{NewTenant, Onboarded};
@@ -57,7 +58,7 @@ async fn own(caller: Caller) -> Result<Json<Tenant>, ApiError> {
     Ok(Json(Tenant::of(caller.db()).await?))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct TenantChange {
     name: Option<Label>,

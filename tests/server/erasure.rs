@@ -73,7 +73,7 @@ async fn after_a_days_use_no_marker_is_in_clear_and_after_two_erasures_no_route_
     let of_user = erase(tenant, &person.path(), json!({})).await.ok();
     let of_guard = erase(tenant, &at(guard), json!({})).await.ok();
 
-    let stores = "conversations messages message_files sessions responses idempotent_requests messages_of_others records approvals deliveries vector_stores exports audit_logs";
+    let stores = "conversations messages message_files sessions responses sent_prompts idempotent_requests messages_of_others records approvals deliveries vector_stores exports audit_logs";
     assert_eq!(removed(&of_user).join(" "), stores);
     assert_eq!(
         removed(&of_guard).join(" "),

@@ -11,7 +11,7 @@ use crate::support::*;
 
 /// Who may use each route: anyone, the root key, any user, or those with a permission. A route that is not here fails the test.
 const WHO: &str = "
-open: GET /healthz /readyz /openapi.json /auth/options; POST /webhooks/stripe /auth/login /auth/refresh /auth/logout
+open: GET / /console/{path} /healthz /readyz /openapi.json /auth/options; POST /webhooks/stripe /auth/login /auth/refresh /auth/logout
 open: POST /auth/password /auth/password/forgot /auth/sign-up /auth/sign-up/confirm
 root: GET /metrics /admin/deleted-tenants /admin/deleted-tenants/{id}; GET POST /admin/tenants /admin/plans /admin/tenants/{id}/invoices
 root: GET PATCH DELETE /admin/tenants/{id}; GET PATCH /admin/plans/{id} /admin/tenants/{id}/invoices/{invoice}

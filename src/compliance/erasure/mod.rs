@@ -7,6 +7,7 @@ mod sweep;
 
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 pub use routes::routes;
@@ -27,7 +28,9 @@ const BY_ID: &str = "SELECT * FROM erasures WHERE tenant_id = $1 AND id = $2";
 /// People who go on writing the name must not keep an erasure from ending. Its certificate shows what remained.
 const MOST_SWEEPS: usize = 3;
 
-#[derive(Clone, Copy, PartialEq, Serialize, serde::Deserialize, strum::IntoStaticStr, strum::EnumString)]
+#[derive(
+    Clone, Copy, PartialEq, Serialize, serde::Deserialize, JsonSchema, strum::IntoStaticStr, strum::EnumString,
+)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 enum Status {
@@ -39,7 +42,7 @@ enum Status {
 text_column!(Status);
 
 /// Once it is completed, this is the certificate.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Erasure {
     id: Id,
     tenant_id: Id,
@@ -58,7 +61,7 @@ struct Erasure {
     sha256: Option<String>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Outcome {
     store: String,
     found: u64,

@@ -34,11 +34,12 @@ const fn by_id(table: &'static str, columns: &'static [&'static str], remedy: Re
 }
 
 /// Messages, records, documents, files and the audit trail have sweeps of their own.
-pub const PLACES: [Place; 20] = {
+pub const PLACES: [Place; 21] = {
     use Remedy::*;
     [
         by_id("conversations", &["sealed_details", "sealed_summary"], Rewrite),
         by_id("responses", &["sealed_input", "sealed_response"], Rewrite),
+        by_id("sent_prompts", &["sealed_body"], Delete),
         Place { key: "key_index", id: "request_id", ..by_id("idempotent_requests", &["sealed_body"], Delete) },
         Place { key: "call_index", id: "user_id", ..by_id("carried_reasoning", &["sealed_material"], Delete) },
         Place { key: "user_id || name", id: "user_id", ..by_id("lasting_placeholders", &["sealed_value"], Delete) },

@@ -3,6 +3,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{BY_ID, Erasure, Status};
@@ -27,7 +28,7 @@ pub fn routes() -> Routes<Arc<Compliance>> {
         .post("/v1/erasures/{id}/reject", reject, "Reject or withdraw an erasure that waits")
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Request {
     #[serde(default)]
@@ -109,7 +110,7 @@ fn visible(caller: &Caller) -> Query<'_> {
     caller.db().query("SELECT * FROM erasures WHERE tenant_id = $1").and("subject_id =", own)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Filter {
     status: Option<Status>,
 }

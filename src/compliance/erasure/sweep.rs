@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::places::PLACES;
@@ -17,10 +18,11 @@ use crate::store::{Id, TenantDb, Timestamp};
 use crate::tenants::Holds;
 
 /// Rows that are wholly one user's, each with the key of its table.
-const USERS_OWN: [(&str, &str); 6] = [
+const USERS_OWN: [(&str, &str); 7] = [
     ("sessions", "id"),
     ("password_tokens", "hash"),
     ("responses", "id"),
+    ("sent_prompts", "id"),
     ("idempotent_requests", "key_index"),
     ("carried_reasoning", "call_index"),
     ("lasting_placeholders", "user_id, name"),
@@ -54,7 +56,7 @@ pub struct Findings {
     pub kept: Vec<Mention>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Mention {
     #[serde(rename = "type")]
     kind: String,

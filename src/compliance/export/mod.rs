@@ -12,6 +12,7 @@ use axum::extract::State;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -22,7 +23,7 @@ use crate::audit::Event;
 use crate::download;
 use crate::error::ApiError;
 use crate::pii::Mentions;
-use crate::routing::Routes;
+use crate::routing::{Description, Routes};
 use crate::store::{Id, List, Page, Query, Row, StoreError, TenantDb, Timestamp, args, days};
 use crate::tenants::Periods;
 use crate::wire::{OptionalJson, PathId, PathParts};
@@ -36,15 +37,25 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(3600);
 pub fn routes() -> Routes<Arc<Compliance>> {
     Routes::new()
         .post("/v1/users/{id}/export", of_user, "Export a user's data")
+        .also(describe_building)
         .post("/v1/entities/{entity}/{id}/export", of_record, "Export the data of a person who is a record")
+        .also(describe_building)
         .post("/v1/tenant/export", of_tenant, "Export the whole tenant")
+        .also(describe_building)
         .get("/v1/exports", list, "List your exports")
         .get("/v1/exports/{id}", read, "Read an export")
         .delete("/v1/exports/{id}", delete, "Delete an export")
         .get("/v1/exports/{id}/content", content, "Download an export")
+        .also(|about| about.gives_any(&["application/zip"]))
 }
 
-#[derive(Serialize)]
+fn describe_building(about: &mut Description) {
+    about.gives::<Export>();
+    about.may_answer("202", "With `wait` false: it is being built");
+    about.gives_any(&["application/zip"]);
+}
+
+#[derive(Serialize, JsonSchema)]
 struct Export {
     id: Id,
     subject_type: String,
@@ -97,7 +108,7 @@ async fn find(caller: &Caller, id: Id) -> Result<(Export, Row), ApiError> {
     Ok((Export::read(&row, lifetime)?, row))
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Request {
     /// False answers at once, with an export to fetch later.

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::{Request, State};
-use axum::response::Response;
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
 use rmcp::model::{
     CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock, Implementation, ListToolsResult,
     PaginatedRequestParams, ServerCapabilities, ServerConfig, Tool, ToolAnnotations,
@@ -20,6 +21,7 @@ use crate::error::ApiError;
 use crate::gateway::Gateway;
 use crate::gateway::routes::Service;
 use crate::prompts;
+use crate::wire::read_body;
 
 #[derive(Clone)]
 struct Server {
@@ -36,7 +38,13 @@ pub async fn serve(State(gateway): Service, caller: Caller, request: Request) ->
     let server = Server { gateway, caller };
     let service =
         StreamableHttpService::new(move || Ok(server.clone()), Arc::new(NeverSessionManager::default()), config);
-    service.handle(request).await.map(Body::new)
+    let response = service.handle(request).await.map(Body::new);
+    if !response.status().is_client_error() || response.headers().contains_key(header::CONTENT_TYPE) {
+        return response;
+    }
+    // The transport refuses in bare text.
+    let (status, cause) = (response.status(), read_body(response.into_body()).await.unwrap_or_default());
+    ApiError::new(status, "invalid_request", String::from_utf8_lossy(&cause)).into_response()
 }
 
 impl Server {

@@ -2,6 +2,7 @@
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
@@ -12,7 +13,7 @@ use crate::gateway::routes::Service;
 use crate::store::List;
 use crate::wire::{OptionalJson, Params, PathParts};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct Purpose {
     /// A question, to get only the tools that the agent would be offered for it.
     r#for: Option<String>,

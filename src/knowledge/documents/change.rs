@@ -1,5 +1,6 @@
 //! Reclassifying and deleting. Both hold from their commit, since every hit is checked in SQL.
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{BY_ID, Document, Status, audited};
@@ -9,7 +10,7 @@ use crate::knowledge::{Knowledge, KnowledgeError};
 use crate::store::{Id, StoreError, TenantTx};
 use crate::wire::{self, Label};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Reclassification {
     access_level: Option<AccessLevel>,

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::{Request, State};
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -26,9 +27,13 @@ pub fn routes() -> Routes<Arc<Knowledge>> {
     Routes::new()
         .get("/v1/files", list, "List files")
         .post("/v1/files", upload, "Upload a file")
+        .also(|about| {
+            about.takes_file(json!({"purpose": {"type": "string", "examples": ["assistants"]}}), &["purpose"])
+        })
         .get("/v1/files/{id}", read, "Read a file")
         .delete("/v1/files/{id}", delete, "Delete a file")
         .get("/v1/files/{id}/content", content, "Download a file")
+        .also(|about| about.gives_any(&["application/octet-stream"]))
 }
 
 fn as_file(document: &Document) -> Value {
@@ -66,7 +71,7 @@ async fn upload(
     Ok(Json(as_file(&knowledge.settled(&permit, id, Status::Searchable).await?)))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Filter {
     purpose: Option<String>,
 }
@@ -95,8 +100,8 @@ async fn content(
     State(knowledge): Service,
     permit: Permit<can::ReadDocuments>,
     PathId(id): PathId,
-) -> Result<impl IntoResponse, ApiError> {
-    Ok(download::opaque(knowledge.original(&permit, id).await?))
+) -> Result<Response, ApiError> {
+    Ok(download::opaque(knowledge.original(&permit, id).await?).into_response())
 }
 
 async fn delete(

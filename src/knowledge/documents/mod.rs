@@ -8,6 +8,7 @@ mod upload;
 
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 pub use upload::Upload;
@@ -50,7 +51,7 @@ pub enum State {
 }
 text_column!(State);
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Status {
     Pending,
@@ -60,7 +61,7 @@ pub enum Status {
     Superseded,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Document {
     pub id: Id,
     title: String,

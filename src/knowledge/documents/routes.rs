@@ -2,12 +2,13 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::{Request, State};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::change::Reclassification;
 use super::{Document, Status, Upload};
-use crate::access::{Permit, can};
+use crate::access::{AccessLevel, Permit, can};
 use crate::routing::Routes;
 
 use crate::error::ApiError;
@@ -21,6 +22,13 @@ pub fn routes() -> Routes<Arc<Knowledge>> {
     Routes::new()
         .get("/v1/documents", list, "List documents")
         .post("/v1/documents", upload, "Upload a document")
+        .also(|about| {
+            let (text, level) = (about.request_schema::<Label>(), about.request_schema::<AccessLevel>());
+            about.takes_file(
+                json!({"title": text, "category": text, "access_level": level, "previous_version_id": text}),
+                &[],
+            );
+        })
         .get("/v1/documents/{id}", read, "Read a document")
         .patch("/v1/documents/{id}", reclassify, "Change a document's level or category")
         .delete("/v1/documents/{id}", delete, "Delete a document")
@@ -29,7 +37,7 @@ pub fn routes() -> Routes<Arc<Knowledge>> {
         .get("/v1/documents/{id}/versions", versions, "List a document's versions")
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct UploadOptions {
     /// Text, because Python's clients send `True`.
     wait: Option<String>,
@@ -90,7 +98,7 @@ pub fn read_upload(form: Form) -> Result<Upload, ApiError> {
     Ok(upload)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Filter {
     category: Option<Label>,
 }

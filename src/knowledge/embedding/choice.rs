@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::access::{Permit, can};
@@ -19,7 +20,7 @@ use crate::wire::{JsonBody, ModelName};
 const OWN_ROW: &str = "SELECT * FROM embedding_models WHERE tenant_id = $1";
 const UNFINISHED: &str = "documents WHERE tenant_id = $1 AND state = 'active' AND NOT dense_indexed";
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Choice {
     /// What new vectors are made by.
     #[serde(rename = "model")]
@@ -142,7 +143,7 @@ pub fn routes() -> Routes<Arc<Knowledge>> {
     )
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Progress {
     #[serde(flatten)]
     choice: Choice,
@@ -157,7 +158,7 @@ async fn read(
     Ok(Json(Progress { choice: knowledge.choice_of(permit.db()).await?, documents_left: left.get("documents")? }))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewChoice {
     #[serde(deserialize_with = "Option::deserialize")]

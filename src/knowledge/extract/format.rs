@@ -1,6 +1,7 @@
 //! What a file is. Its content decides; its name only settles what content cannot, such as a table of two rows.
 
 use memchr::memmem;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{ExtractError, delimited, text};
@@ -22,7 +23,9 @@ const OTHER_FORMATS: [(&[u8], &str); 5] = [
     (b"{\\rtf", "an RTF file"),
 ];
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr, strum::EnumString)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema, strum::IntoStaticStr, strum::EnumString,
+)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 pub enum Format {

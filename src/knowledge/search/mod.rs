@@ -7,6 +7,7 @@ mod rerank;
 
 use std::collections::{BTreeSet, HashMap};
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use passage::Passage;
@@ -45,7 +46,7 @@ pub struct Search<'a> {
     pub least_score: f32,
 }
 
-#[derive(Default, Clone, Copy, PartialEq, Deserialize)]
+#[derive(Default, Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Mode {
     #[default]

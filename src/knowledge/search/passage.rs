@@ -1,12 +1,13 @@
 //! A piece of a document that a search found.
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::store::Id;
 
 const MOST_MERGED_CHUNKS: u32 = 3;
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Passage {
     pub document_id: Id,
     /// Of the best chunk, when neighbours were merged.

@@ -2,8 +2,11 @@
 
 use std::cmp::Ordering;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+
+use crate::routing::schema_as;
 
 const MOST_KEYS: usize = 16;
 const LONGEST_KEY: usize = 64;
@@ -33,7 +36,8 @@ impl TryFrom<Option<Map<String, Value>>> for Attributes {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
+#[schemars(rename = "AttributeFilter")]
 #[serde(tag = "type", rename_all = "lowercase")]
 pub enum Filter {
     Eq { key: String, value: Value },
@@ -71,3 +75,5 @@ impl Filter {
         }
     }
 }
+
+schema_as!(Attributes, {"type": ["object", "null"], "maxProperties": MOST_KEYS, "additionalProperties": {"type": ["string", "number", "boolean"]}});

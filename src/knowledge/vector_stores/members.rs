@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -42,7 +43,7 @@ pub fn routes() -> Routes<Arc<Knowledge>> {
 /// Documents, each with its attributes.
 pub type Members = BTreeMap<Id, Value>;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct NewMember {
     file_id: Id,
@@ -239,7 +240,7 @@ impl Knowledge {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Wanted {
     filter: Option<String>,
 }
@@ -283,7 +284,7 @@ async fn read(
     knowledge.describe_member(&permit, store, file).await
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewAttributes {
     attributes: Attributes,
@@ -319,7 +320,7 @@ async fn content(
     Ok(Json(json!({"object": "vector_store.file_content.page", "data": data, "has_more": false, "next_page": null})))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NewBatch {
     #[serde(default)]

@@ -17,6 +17,8 @@ pub const GUARDS_PHONE: &str = "(11) 98765-4321";
 pub const GUARDS_NOTE: &str = "alergico a jabuticaba";
 pub const SECRETS: [&str; 4] = ["sk-own-Zq81vK3xP0bbYy", "wombatesco", "ornitorrinco", PASSWORD];
 
+pub const KEEP_PROMPT: &str = "x-portaria-keep-prompt";
+
 pub struct Day {
     pub tenant: Tenant,
     pub person: User,
@@ -53,7 +55,7 @@ pub async fn live(app: &TestApp) -> Day {
     session.say(&own, &diary).await.ok();
     session.say(&own, &format!("{} {diary}", "long ".repeat(5000))).await.ok();
     session.search(&format!("rota {DIARY}")).await;
-    let again = person.start_chat(&chat("gpt-4o", &diary)).header("idempotency-key", "own");
+    let again = person.start_chat(&chat("gpt-4o", &diary)).header("idempotency-key", "own").header(KEEP_PROMPT, "true");
     Reply::of(again).await.ok();
     person.post("/v1/responses", json!({"model": "gpt-4o", "input": diary})).await.ok();
     person.export(&person.path()).await;
@@ -144,6 +146,7 @@ impl Day {
             filled.push(match part {
                 "{entity}" => "operators",
                 "{action}" => "restore",
+                "{path}" => "index.html",
                 "{name}" => BTreeMap::from([("plugins", "finance"), ("tools", "operators_list"), ("models", "gpt-4o")])
                     [collection],
                 _ if part.starts_with('{') => {

@@ -8,6 +8,7 @@ use axum::Json;
 use axum::extract::Path;
 use axum::extract::rejection::PathRejection;
 use axum::http::StatusCode;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -65,7 +66,7 @@ pub async fn save(caller: &Caller, mut input: Vec<Value>, response: &Value) -> R
     // A call can end after its user has been erased.
     let sql = "INSERT INTO responses (tenant_id, id, user_id, sealed_input, sealed_response, access_level, created_at, expires_at)
         SELECT $1, $2, $3, $4, $5, $6, $7, $8 FROM users WHERE tenant_id = $1 AND id = $3 AND erased_at IS NULL";
-    let (level, now, mut tx) = (caller.clearance().level.min(caller.level_cap()), Timestamp::now(), db.begin().await?);
+    let (level, now, mut tx) = (caller.quotable_level(), Timestamp::now(), db.begin().await?);
     tx.query(sql)
         .bind_all(args![id, caller.user_id(), input, response, level, now, now.after(LIFETIME)])
         .execute()
@@ -178,7 +179,7 @@ pub async fn delete(caller: Caller, name: Name) -> Result<Json<Value>, ApiError>
     Ok(Json(json!({"id": response_id(id), "object": "response", "deleted": true})))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct ItemPage {
     after: Option<String>,
     limit: Option<u32>,

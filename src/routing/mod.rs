@@ -1,8 +1,16 @@
 //! A router that knows its own routes, so that the OpenAPI document and the access tests can miss none.
 
+mod description;
+mod signature;
+
 use axum::Router;
 use axum::handler::Handler;
 use axum::routing::{MethodFilter, on};
+
+pub(crate) use description::schema_as;
+pub use description::{Description, Schemas};
+pub use signature::Described;
+use signature::Signature;
 
 pub struct Routes<S = ()> {
     router: Router<S>,
@@ -15,13 +23,28 @@ pub struct Operation {
     pub method: &'static str,
     pub path: &'static str,
     pub summary: &'static str,
+    signature: fn(&mut Description),
+    addition: fn(&mut Description),
+}
+
+impl Operation {
+    /// As an OpenAPI operation.
+    pub fn describe(&self, schemas: &mut Schemas) -> serde_json::Value {
+        let mut description = Description::new(self, schemas);
+        (self.signature)(&mut description);
+        (self.addition)(&mut description);
+        description.finish()
+    }
 }
 
 macro_rules! methods {
     ($($name:ident $filter:ident)+) => {$(
         #[expect(clippy::disallowed_methods, reason = "every route is added here")]
-        pub fn $name<T: 'static>(mut self, path: &'static str, handler: impl Handler<T, S>, summary: &'static str) -> Self {
-            self.operations.push(Operation { method: stringify!($name), path, summary });
+        pub fn $name<T: 'static, H>(mut self, path: &'static str, handler: H, summary: &'static str) -> Self
+        where
+            H: Handler<T, S> + Signature<T>,
+        {
+            self.operations.push(Operation { method: stringify!($name), path, summary, signature: H::describe, addition: |_| {} });
             self.wrapped(|router| router.route(path, on(MethodFilter::$filter, handler)))
         }
     )+};
@@ -33,6 +56,12 @@ impl<S: Clone + Send + Sync + 'static> Routes<S> {
     }
 
     methods!(get GET post POST put PUT patch PATCH delete DELETE);
+
+    /// Says what the types of the last route's handler cannot.
+    pub fn also(mut self, addition: fn(&mut Description)) -> Self {
+        self.operations.last_mut().into_iter().for_each(|operation| operation.addition = addition);
+        self
+    }
 
     pub fn merge(mut self, other: Self) -> Self {
         self.operations.extend(other.operations);
