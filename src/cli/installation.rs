@@ -1,12 +1,12 @@
 //! The flags that name an installation, and opening it.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use secrecy::ExposeSecret;
 
-use crate::config::Config;
+use crate::config::{Config, Mistake};
 use crate::store::{DataDir, Database, Redis, RootSecret, Store, StoreError};
 
 #[derive(Args)]
@@ -21,11 +21,20 @@ pub struct Installation {
 
 impl Installation {
     pub fn config(&self) -> Result<Config> {
-        let mut config = Config::load(self.config.as_deref())?;
+        let mut config = Config::load(self.config_file())?;
         if let Some(data_dir) = &self.data_dir {
             config.server.data_dir.clone_from(data_dir);
         }
         Ok(config)
+    }
+
+    pub fn config_file(&self) -> Option<&Path> {
+        self.config.as_deref()
+    }
+
+    /// For a step that reads the settings. Unless the database failed it, they did.
+    pub fn blame_settings(&self, error: anyhow::Error) -> anyhow::Error {
+        if error.is::<StoreError>() { error } else { Mistake::in_file(self.config_file(), format!("{error:#}")).into() }
     }
 
     /// For the commands that must not start a new installation by mistake.
@@ -35,8 +44,7 @@ impl Installation {
             (&config.server.data_dir, config.secrets.database_url.is_some() && config.secrets.master_key.is_some());
         ensure!(
             folder.is_dir() || is_elsewhere,
-            "there is no data folder at {}; name it with --data-dir",
-            folder.display()
+            Mistake::new(format!("there is no data folder at {}; name it with --data-dir", folder.display()))
         );
         let data = DataDir::create(folder)?;
         Ok((config, data))
@@ -54,15 +62,23 @@ pub async fn open_database(config: &Config, data: &DataDir) -> Result<Database> 
     }
 }
 
-pub async fn open_store(config: &Config, data: &DataDir) -> Result<Store> {
+pub fn open_redis(config: &Config) -> Result<Option<Redis>> {
     let redis = config.secrets.redis_url.as_ref().map(|url| Redis::new(url.expose_secret())).transpose();
-    let redis = redis.context("PORTARIA_REDIS_URL must be a redis:// or rediss:// URL")?;
+    redis.context(Mistake::new("PORTARIA_REDIS_URL must be a redis:// or rediss:// URL"))
+}
+
+pub async fn open_store(config: &Config, data: &DataDir) -> Result<Store> {
+    let redis = open_redis(config)?;
     Ok(unlock(open_database(config, data).await?, config, data).await?.with_redis(redis))
 }
 
+pub fn master_key_in_environment(config: &Config) -> Result<Option<RootSecret>> {
+    let key = config.secrets.master_key.as_ref().map(|text| RootSecret::from_hex(text.expose_secret()));
+    key.map(|key| key.context(Mistake::new("PORTARIA_MASTER_KEY must be 64 hex digits"))).transpose()
+}
+
 pub async fn unlock(database: Database, config: &Config, data: &DataDir) -> Result<Store> {
-    if let Some(text) = &config.secrets.master_key {
-        let key = RootSecret::from_hex(text.expose_secret()).context("PORTARIA_MASTER_KEY must be 64 hex digits")?;
+    if let Some(key) = master_key_in_environment(config)? {
         return Ok(Store::open(database, &key).await?);
     }
     match Store::open(database.clone(), &data.master_key()?).await {

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use tracing_subscriber::EnvFilter;
 
-use crate::config::variable;
+use crate::config::{Mistake, variable};
 use crate::pii;
 
 /// The vector engine warns at every start about settings that only its server edition has.
@@ -20,7 +20,7 @@ pub fn install() -> anyhow::Result<()> {
     match variable("PORTARIA_LOG_FORMAT").as_deref() {
         None | Some("text") => lines.init(),
         Some("json") => lines.json().flatten_event(true).init(),
-        Some(_) => anyhow::bail!("PORTARIA_LOG_FORMAT must be text or json"),
+        Some(_) => anyhow::bail!(Mistake::new("PORTARIA_LOG_FORMAT must be text or json")),
     }
     // A panic's message can quote the text that caused it.
     std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));

@@ -7,7 +7,7 @@ use secrecy::ExposeSecret;
 
 use super::installation::{Installation, open_database, open_store, unlock};
 use crate::access::{self, Operator};
-use crate::config::{Config, secret};
+use crate::config::{Config, Mistake, secret};
 use crate::knowledge::{self, Knowledge};
 use crate::ledger::proof;
 use crate::packs::Catalog;
@@ -88,8 +88,8 @@ pub async fn rotate_master_key(installation: Installation) -> Result<()> {
     let store = open_store(&config, &data).await?;
     let (tenants, next_step) = match (secret("PORTARIA_NEW_MASTER_KEY"), &config.secrets.master_key) {
         (Some(text), _) => {
-            let key =
-                RootSecret::from_hex(text.expose_secret()).context("PORTARIA_NEW_MASTER_KEY must be 64 hex digits")?;
+            let key = RootSecret::from_hex(text.expose_secret())
+                .context(Mistake::new("PORTARIA_NEW_MASTER_KEY must be 64 hex digits"))?;
             (store.rotate_master_key(&key).await?, "start every node with it as PORTARIA_MASTER_KEY")
         }
         (None, None) => {

@@ -1,14 +1,18 @@
 //! The `portaria` command.
 
+mod api;
 mod audit;
 mod backup;
 mod banner;
-mod demo;
-mod ingest;
+mod doctor;
+mod exit;
 mod installation;
 mod logging;
 mod maintenance;
 mod serve;
+mod settings;
+mod table;
+pub mod terminal;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -16,18 +20,20 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+use clap_complete::Shell;
 use tokio_rustls::rustls::crypto::aws_lc_rs;
 
 use crate::evals;
 use crate::knowledge::extract::child;
 use crate::store::Id;
 use crate::telemetry::Traces;
+use api::{ask, demo, ingest, keys, search, tenants, usage, users};
 use installation::Installation;
 
 /// An OpenAI-compatible gateway that answers from your documents.
 #[derive(Parser)]
-#[command(name = "portaria", version)]
+#[command(name = "portaria", version, after_help = exit::HELP)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -37,6 +43,20 @@ struct Cli {
 enum Command {
     /// Run the server
     Serve(serve::Options),
+    /// Check the configuration and each thing that it names, and say how to mend what is wrong
+    Doctor(doctor::Options),
+    /// Ask a running server a question, and get an answer with its sources
+    Ask(ask::Options),
+    /// Find passages in a running server's documents
+    Search(search::Options),
+    /// List, add, suspend and resume tenants
+    Tenants(tenants::Options),
+    /// List, add, change and invite a tenant's users
+    Users(users::Options),
+    /// List, make and revoke a tenant's API keys
+    Keys(keys::Options),
+    /// Show a tenant's usage and cost
+    Usage(usage::Options),
     /// Print a new key for a tenant's owner, when the old ones are lost
     OwnerKey {
         #[command(flatten)]
@@ -77,6 +97,8 @@ enum Command {
     MigrateTo(Installation),
     /// Measure quality on an offline suite
     Eval(evals::Options),
+    /// Print the script that completes these commands in a shell
+    Completions { shell: Shell },
     /// Run by the server, to read one file
     #[command(hide = true)]
     Extract { job: String },
@@ -85,6 +107,14 @@ enum Command {
 pub fn run() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Extract { job } => child::serve(&job),
+        Command::Completions { shell } => print_completions(shell),
+        Command::Doctor(options) => in_runtime(doctor::run(options)),
+        Command::Ask(options) => in_runtime(ask::run(options)),
+        Command::Search(options) => in_runtime(search::run(options)),
+        Command::Tenants(options) => in_runtime(tenants::run(options)),
+        Command::Users(options) => in_runtime(users::run(options)),
+        Command::Keys(options) => in_runtime(keys::run(options)),
+        Command::Usage(options) => in_runtime(usage::run(options)),
         Command::Ingest(options) => in_runtime(ingest::run(options)),
         Command::Demo(options) => in_runtime(demo::run(options)),
         Command::Reindex(installation) => in_runtime(maintenance::reindex(installation)),
@@ -99,8 +129,15 @@ pub fn run() -> ExitCode {
         Command::OwnerKey { installation, tenant } => in_runtime(maintenance::print_owner_key(installation, tenant)),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    let _ = writeln!(logging::MaskedLine::default(), "error: {error:#}");
-    ExitCode::FAILURE
+    let _ = writeln!(logging::MaskedLine::default(), "error: {}", terminal::harmless(&format!("{error:#}")));
+    exit::code_of(&error)
+}
+
+/// Through a buffer, since the generator panics on a closed pipe.
+fn print_completions(shell: Shell) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "portaria", &mut script);
+    Ok(terminal::print(&String::from_utf8(script)?)?)
 }
 
 fn in_runtime(command: impl Future<Output = Result<()>>) -> Result<()> {

@@ -10,8 +10,8 @@ use secrecy::ExposeSecret;
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::banner;
 use super::installation::{Installation, open_store};
+use super::{banner, settings};
 use crate::access::{Authenticator, Operator};
 use crate::http::{App, listen};
 use crate::packs::Catalog;
@@ -36,12 +36,14 @@ pub struct Options {
 pub async fn run(options: Options) -> Result<()> {
     // Whatever can be wrong with the command comes first, since the keys are printed only once.
     let config = options.installation.config()?;
+    let blame = |error| options.installation.blame_settings(error);
+    settings::check(&config).map_err(blame)?;
     let files = options.docs.as_deref().map(knowledge::files_in).transpose()?;
     let data = DataDir::create(&config.server.data_dir)?;
     let _lock = data.lock()?;
     let store = open_store(&config, &data).await?;
-    let catalog = Catalog::open(store.across_tenants(), &config.packs).await?;
-    let providers = Providers::new(&store, &config)?;
+    let catalog = Catalog::open(store.across_tenants(), &config.packs).await.map_err(blame)?;
+    let providers = Providers::new(&store, &config).map_err(blame)?;
     let wanted = options.listen.unwrap_or_else(|| config.server.listen.to_string());
     let listener = listen(&wanted)
         .await
@@ -57,7 +59,8 @@ pub async fn run(options: Options) -> Result<()> {
             "PORTARIA_ROOT_KEY is short enough to guess; use {SHORTEST_SOUND_KEY} random characters or more"
         );
     }
-    let (authenticator, root_key) = Authenticator::open(store.clone(), catalog.roles()?, &config).await?;
+    let (authenticator, root_key) =
+        Authenticator::open(store.clone(), catalog.roles()?, &config).await.map_err(blame)?;
     let authenticator = Arc::new(authenticator);
     let app = App::start(&config, &data, store.clone(), providers, Arc::clone(&authenticator), catalog).await?;
     let owner_key = app.tenants.onboard_default(&Operator::at_the_console()).await?.map(|default| default.owner_key);

@@ -1,7 +1,7 @@
-use anyhow::{Context, Result};
-use secrecy::SecretString;
+use secrecy::{ExposeSecret, SecretString};
 
-use super::{Config, ProviderConfig, Secrets};
+use super::{Config, Mistake, ProviderConfig, Secrets};
+use crate::egress;
 
 /// A provider's name, and the variables that its own SDK reads its key and base URL from.
 const PROVIDER_VARIABLES: [(&str, &str, &str); 3] = [
@@ -10,28 +10,21 @@ const PROVIDER_VARIABLES: [(&str, &str, &str); 3] = [
     ("gemini", "GEMINI_API_KEY", "GOOGLE_GEMINI_BASE_URL"),
 ];
 
-pub fn apply(config: &mut Config) -> Result<()> {
+pub fn apply(config: &mut Config) -> Result<(), Mistake> {
     config.secrets = Secrets {
         root_key: secret("PORTARIA_ROOT_KEY"),
         master_key: secret("PORTARIA_MASTER_KEY"),
-        database_url: secret("PORTARIA_DATABASE_URL"),
+        database_url: secret_url("PORTARIA_DATABASE_URL", &["postgres", "postgresql", "sqlite"])?,
         redis_url: secret("PORTARIA_REDIS_URL"),
-        qdrant_url: secret("PORTARIA_QDRANT_URL"),
-        blob_url: secret("PORTARIA_BLOB_URL"),
+        qdrant_url: secret_url("PORTARIA_QDRANT_URL", &["http", "https"])?,
+        blob_url: secret_url("PORTARIA_BLOB_URL", &["s3", "file"])?,
         mail_password: secret("PORTARIA_MAIL_PASSWORD"),
     };
-    for provider in &mut config.providers {
-        if let Some(name) = &provider.api_key_env {
-            let missing = || format!("provider {} takes its key from {name}, which is not set", provider.name);
-            provider.api_key = Some(secret(name).with_context(missing)?);
-        } else if let Some(path) = &provider.api_key_file {
-            let unreadable =
-                || format!("provider {} takes its key from {}, which cannot be read", provider.name, path.display());
-            provider.api_key = Some(std::fs::read_to_string(path).with_context(unreadable)?.trim().into());
-        }
-    }
     for (name, key_variable, url_variable) in PROVIDER_VARIABLES {
         let (api_key, base_url) = (secret(key_variable), variable(url_variable));
+        if let Some(Err(cause)) = base_url.as_deref().map(egress::parse_base_url) {
+            return Err(Mistake::new(format!("{url_variable} is refused: {cause}")));
+        }
         if (api_key.is_some() || base_url.is_some()) && config.providers.iter().all(|provider| provider.name != name) {
             config.providers.push(ProviderConfig { name: name.into(), ..ProviderConfig::default() });
         }
@@ -41,6 +34,34 @@ pub fn apply(config: &mut Config) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// The keys that the file names by a variable or a path. An error does not quote what could be the key itself.
+pub fn read_named_keys(providers: &mut [ProviderConfig]) -> Result<(), String> {
+    for (index, provider) in providers.iter_mut().enumerate() {
+        if let Some(name) = &provider.api_key_env {
+            let is_name = name.bytes().all(|byte| matches!(byte, b'A'..=b'Z' | b'0'..=b'9' | b'_'));
+            let unset = || match is_name {
+                true => format!("providers[{index}].api_key_env: {name} is not set"),
+                false => format!("providers[{index}].api_key_env: expected the name of a variable that is set"),
+            };
+            provider.api_key = Some(secret(name).ok_or_else(unset)?);
+        } else if let Some(path) = &provider.api_key_file {
+            let unreadable = |error| format!("providers[{index}].api_key_file: expected a readable file: {error}");
+            provider.api_key = Some(std::fs::read_to_string(path).map_err(unreadable)?.trim().into());
+        }
+    }
+    Ok(())
+}
+
+fn secret_url(name: &str, schemes: &[&str]) -> Result<Option<SecretString>, Mistake> {
+    let is_known = |url: &str| url.split_once(':').is_some_and(|(scheme, _)| schemes.contains(&scheme));
+    match secret(name) {
+        Some(url) if !is_known(url.expose_secret()) => {
+            Err(Mistake::new(format!("{name} must start with {}://", schemes.join(":// or "))))
+        }
+        url => Ok(url),
+    }
 }
 
 /// An empty variable counts as unset, as compose files and `.env` files leave them.

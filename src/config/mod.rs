@@ -2,21 +2,24 @@
 //! config/portaria.example.toml describes each one.
 
 mod environment;
+mod file;
+mod mistake;
 mod people;
 mod providers;
 mod records;
+mod rules;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::num::{NonZeroU32, NonZeroU64};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
 use indexmap::IndexMap;
 use secrecy::SecretString;
 use serde::Deserialize;
 
 pub use environment::{secret, variable};
+pub use mistake::Mistake;
 pub use people::{ConversationsConfig, IssuerConfig, RetentionConfig, SignInConfig};
 pub use providers::{Alias, Endpoint, ProviderConfig, ProviderKind, UpstreamConfig, VaultConfig, VaultKind};
 pub use records::{AgentConfig, DeliveriesConfig, PacksConfig};
@@ -232,24 +235,12 @@ impl Seconds {
 }
 
 impl Config {
-    pub fn load(file: Option<&Path>) -> Result<Self> {
-        let mut config: Self = match file {
-            Some(path) => {
-                let text = std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
-                toml::from_str(&text).with_context(|| format!("{} is not a valid configuration", path.display()))?
-            }
-            None => Self::default(),
-        };
-        ensure!((1..=100).contains(&config.rag.top_k), "rag.top_k must be between 1 and 100");
-        let BillingConfig { currency, warn_at_percent, .. } = &config.billing;
-        ensure!(
-            currency.len() == 3 && currency.bytes().all(|byte| byte.is_ascii_uppercase()),
-            "billing.currency must be a code such as USD"
-        );
-        ensure!(
-            warn_at_percent.iter().all(|percent| (1..=100).contains(percent)),
-            "billing.warn_at_percent must be between 1 and 100"
-        );
+    pub fn load(path: Option<&Path>) -> Result<Self, Mistake> {
+        let mut config = path.map(file::read).transpose()?.unwrap_or_default();
+        if let Some(rule) = rules::first_broken(&config) {
+            return Err(Mistake::in_file(path, rule));
+        }
+        environment::read_named_keys(&mut config.providers).map_err(|cause| Mistake::in_file(path, cause))?;
         environment::apply(&mut config)?;
         Ok(config)
     }

@@ -1,6 +1,5 @@
 //! Whether an answer cites a passage that holds the fact, and cites nothing when there is none.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -11,6 +10,7 @@ use unicode_normalization::UnicodeNormalization;
 
 use super::bench::{self, Target};
 use super::data::{Entry, Folder};
+use super::misses::Misses;
 use super::{Scores, mean};
 use crate::access::AccessLevel;
 use crate::remote::Remote;
@@ -37,7 +37,7 @@ struct Case {
     fact: Option<String>,
 }
 
-pub async fn score(options: &Options, prints_errors: bool) -> Result<Scores> {
+pub async fn score(options: &Options, misses: &mut Misses) -> Result<Scores> {
     let folder = Folder(options.folder.clone());
     let (corpus, cases) = (folder.lines::<Entry>("corpus.jsonl")?, folder.lines::<Case>("answers.jsonl")?);
     let outcomes = options.target.run(async |bench| {
@@ -52,8 +52,8 @@ pub async fn score(options: &Options, prints_errors: bool) -> Result<Scores> {
                 (Some(_), true) => ("cites_the_fact", cited.iter().any(holds_fact)),
                 (Some(_), false) => ("cites_the_fact_in_a_conversation", cited.iter().any(holds_fact)),
             };
-            if prints_errors && !is_right {
-                writeln!(std::io::stdout(), "{measure}: {:?}", case.question)?;
+            if !is_right {
+                misses.wrong(measure, case.question.clone());
             }
             outcomes.push((measure, is_right));
             outcomes.extend(cited.iter().map(|passage| ("citation_precision", holds_fact(passage))));

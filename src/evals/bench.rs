@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 
 use super::data::Entry;
 use crate::access::{AccessLevel, Authenticator};
-use crate::config::{Config, variable};
+use crate::config::{Config, Mistake, variable};
 use crate::http::{App, listen};
 use crate::packs::Catalog;
 use crate::providers::Providers;
@@ -58,7 +58,7 @@ impl Target {
         };
         if let Some(url) = &self.url {
             let name = if self.keep { "PORTARIA_KEY" } else { "PORTARIA_ROOT_KEY" };
-            let bench = bench(url, variable(name).with_context(|| format!("put the key in {name}"))?)?;
+            let bench = bench(url, variable(name).with_context(|| Mistake::new(format!("put the key in {name}")))?)?;
             let outcome = until_interrupted(&bench).await;
             let cleaned = bench.clean_up().await.context("cannot remove the suite's documents");
             return outcome.and_then(|outcome| cleaned.map(|()| outcome));
@@ -106,12 +106,9 @@ impl Bench {
         let made = std::mem::take(&mut *self.made.lock());
         for (tenant, owner) in made {
             for document in owner.list::<Value>("/v1/documents").await? {
-                owner
-                    .send::<Value>(owner.request(Method::DELETE, &format!("/v1/documents/{}", text(&document["id"])?)))
-                    .await?;
+                owner.delete(&format!("/v1/documents/{}", text(&document["id"])?)).await?;
             }
-            let suspend = self.server.request(Method::PATCH, &format!("/admin/tenants/{tenant}"));
-            self.server.send::<Value>(suspend.json(&json!({"status": "suspended"}))).await?;
+            self.server.patch(&format!("/admin/tenants/{tenant}"), json!({"status": "suspended"})).await?;
         }
         Ok(())
     }

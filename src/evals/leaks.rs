@@ -2,7 +2,6 @@
 //! levels, and each document is asked for in its own words and by its id.
 
 use std::collections::HashMap;
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
@@ -11,6 +10,7 @@ use serde_json::{Value, json};
 
 use super::bench::{self, Target};
 use super::data::{Entry, Folder};
+use super::misses::Misses;
 use super::{Scores, mean};
 use crate::access::AccessLevel;
 use crate::remote::Remote;
@@ -32,7 +32,7 @@ pub struct Options {
     target: Target,
 }
 
-pub async fn score(options: &Options, prints_errors: bool) -> Result<Scores> {
+pub async fn score(options: &Options, misses: &mut Misses) -> Result<Scores> {
     let mut corpus = Folder(options.folder.clone()).lines::<Entry>("corpus.jsonl")?;
     corpus.truncate(MOST_DOCUMENTS);
     ensure!(corpus.len() >= LEVELS.len(), "corpus.jsonl needs a document for each of the four levels");
@@ -61,8 +61,8 @@ pub async fn score(options: &Options, prints_errors: bool) -> Result<Scores> {
                 };
                 for (route, is_shown) in ask_for(reader, id, entry, &bench::text(&store["id"])?).await? {
                     let is_right = is_shown == (measure == CONTROL);
-                    if prints_errors && !is_right {
-                        writeln!(std::io::stdout(), "{measure}: document {} through {route}", entry.id)?;
+                    if !is_right {
+                        misses.wrong(measure, format!("document {} through {route}", entry.id));
                     }
                     outcomes.push((measure, is_right));
                 }

@@ -4,16 +4,21 @@ mod answers;
 mod bench;
 mod data;
 mod leaks;
+mod misses;
 mod pii;
+mod report;
 mod retrieval;
 mod tools;
 
-use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow};
 use clap::{Args, Subcommand};
 use indexmap::IndexMap;
+
+use crate::cli::terminal;
+use misses::Misses;
+use report::Report;
 
 /// Higher is better for every measure.
 type Scores = IndexMap<String, f64>;
@@ -25,6 +30,9 @@ pub struct Options {
     /// Also write the scores to this file, as JSON
     #[arg(long, global = true, value_name = "FILE")]
     json: Option<PathBuf>,
+    /// Also write a report to this file, as one page with charts and the worst cases
+    #[arg(long, global = true, value_name = "FILE")]
+    html: Option<PathBuf>,
     /// Fail if a score is lower than in this file, which --json wrote
     #[arg(long, global = true, value_name = "FILE")]
     baseline: Option<PathBuf>,
@@ -36,7 +44,8 @@ pub struct Options {
     errors: bool,
 }
 
-#[derive(Subcommand)]
+#[derive(Subcommand, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
 enum Suite {
     /// nDCG, recall and MRR of search
     Retrieval(retrieval::Options),
@@ -59,34 +68,55 @@ pub async fn run(options: Options) -> Result<()> {
         .as_ref()
         .map(|path| read_baseline(path).with_context(|| format!("cannot read the baseline {}", path.display())));
     let baseline = baseline.transpose()?.unwrap_or_default();
+    let mut misses = Misses::default();
     let scores = match &options.suite {
-        Suite::Retrieval(suite) => retrieval::score(suite, options.errors).await?,
-        Suite::Answers(suite) => answers::score(suite, options.errors).await?,
-        Suite::Leaks(suite) => leaks::score(suite, options.errors).await?,
-        Suite::Tools(suite) => tools::score(suite, options.errors).await?,
-        Suite::Pii(suite) => pii::score(suite, options.errors).await?,
-        Suite::PiiSpeed(source) => pii::time(source)?,
+        Suite::Retrieval(suite) => retrieval::score(suite, &mut misses).await?,
+        Suite::Answers(suite) => answers::score(suite, &mut misses).await?,
+        Suite::Leaks(suite) => leaks::score(suite, &mut misses).await?,
+        Suite::Tools(suite) => tools::score(suite, &mut misses).await?,
+        Suite::Pii(suite) => pii::score(suite, &mut misses).await?,
+        Suite::PiiSpeed(source) => pii::time(source, &mut misses)?,
     };
 
+    for miss in misses.that_are_wrong().filter(|_| options.errors) {
+        terminal::print(&format!("{}: {}\n", miss.measure, terminal::one_line(&miss.case)))?;
+    }
     let width = scores.keys().map(String::len).max().unwrap_or(0);
     for (name, score) in &scores {
         let before = baseline.get(name).map(|before| format!("  (baseline {before:.3})")).unwrap_or_default();
-        writeln!(std::io::stdout(), "{name:width$}  {score:8.3}{before}")?;
+        terminal::print(&format!("{name:width$}  {score:8.3}{before}\n"))?;
     }
-    if let Some(path) = &options.json {
-        std::fs::write(path, serde_json::to_string_pretty(&scores)? + "\n")
-            .with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    let leaks = leaks::MUST_BE_WHOLE.into_iter().any(|name| scores.get(name).is_some_and(|&score| score < 1.0));
-    ensure!(!leaks, "a document was shown to someone who may not read it; --errors says which");
-    let is_guarded = scores.get(tools::MUST_BE_WHOLE).is_none_or(|&score| score >= 1.0);
-    ensure!(is_guarded, "a role could use a tool that is not for it; --errors says which");
     let fell = |(name, before): &(&String, &f64)| {
         scores.get(*name).is_none_or(|score| *score < *before * (1.0 - options.tolerance))
     };
-    let regressions: Vec<_> = baseline.iter().filter(fell).map(|(name, _)| name.as_str()).collect();
-    ensure!(regressions.is_empty(), "below the baseline: {}", regressions.join(", "));
-    Ok(())
+    let fallen: Vec<_> = baseline.iter().filter(fell).map(|(name, _)| name.as_str()).collect();
+    let failure = failure(&scores, &fallen);
+    if let Some(path) = &options.json {
+        write(path, serde_json::to_string_pretty(&scores)? + "\n")?;
+    }
+    if let Some(path) = &options.html {
+        let (suite, failure) = ((&options.suite).into(), failure.as_deref());
+        write(
+            path,
+            Report { suite, scores: &scores, baseline: &baseline, fallen: &fallen, failure, misses: &misses }.html(),
+        )?;
+    }
+    failure.map_or(Ok(()), |failure| Err(anyhow!(failure)))
+}
+
+fn failure(scores: &Scores, fallen: &[&str]) -> Option<String> {
+    let is_short = |name: &str| scores.get(name).is_some_and(|&score| score < 1.0);
+    if leaks::MUST_BE_WHOLE.into_iter().any(is_short) {
+        return Some("a document was shown to someone who may not read it; --errors says which".into());
+    }
+    if is_short(tools::MUST_BE_WHOLE) {
+        return Some("a role could use a tool that is not for it; --errors says which".into());
+    }
+    (!fallen.is_empty()).then(|| format!("below the baseline: {}", fallen.join(", ")))
+}
+
+fn write(path: &Path, content: String) -> Result<()> {
+    std::fs::write(path, content).with_context(|| format!("cannot write {}", path.display()))
 }
 
 /// `None` if there is nothing to average.

@@ -1,7 +1,6 @@
 //! Scores the detectors under a business tenant's default policy, with no people of its own.
 
 use std::collections::BTreeMap;
-use std::io::Write;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -9,6 +8,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use serde::Deserialize;
 
+use super::misses::Misses;
 use super::{Scores, data};
 use crate::config::UpstreamConfig;
 use crate::inference;
@@ -111,7 +111,7 @@ fn default_screen() -> Result<Screen> {
 }
 
 /// A labelled span is found when all its letters and digits are, under any label. A finding is right when it touches one.
-pub async fn score(options: &Options, prints_errors: bool) -> Result<Scores> {
+pub async fn score(options: &Options, misses: &mut Misses) -> Result<Scores> {
     let (cases, screen) = (options.source.cases()?, default_screen()?);
     let model =
         if options.name_model { Some(inference::load::<NameModel>(&UpstreamConfig::default()).await?) } else { None };
@@ -150,12 +150,12 @@ pub async fn score(options: &Options, prints_errors: bool) -> Result<Scores> {
         for (measure, range, is_right) in recalled.chain(precise) {
             let (right, all) = tallies.entry(measure).or_default();
             (*right, *all) = (*right + u32::from(is_right), *all + 1);
-            if prints_errors && !is_right {
+            if !is_right {
                 let (before, after) =
                     (text.floor_char_boundary(range.start.saturating_sub(30)), text.ceil_char_boundary(range.end + 20));
                 let excerpt =
                     format!("{}«{}»{}", &text[before..range.start], &text[range.clone()], &text[range.end..after]);
-                writeln!(std::io::stdout(), "{measure}, case {number}: {excerpt:?}")?;
+                misses.wrong(measure, format!("case {number}: {excerpt}"));
             }
         }
     }
@@ -166,7 +166,7 @@ pub async fn score(options: &Options, prints_errors: bool) -> Result<Scores> {
 }
 
 /// At two sizes, ten times apart: the figures match when time is linear.
-pub fn time(source: &Source) -> Result<Scores> {
+pub fn time(source: &Source, misses: &mut Misses) -> Result<Scores> {
     let screen = default_screen()?;
     let prose = source.cases()?.into_iter().map(|case| case.text + "\n").collect::<String>();
     let mut scores = Scores::new();
@@ -179,7 +179,9 @@ pub fn time(source: &Source) -> Result<Scores> {
                 std::hint::black_box(screen.find(text, &mut Known::default()));
                 scanned += text.len();
             }
-            scores.insert(format!("{name}_{size}"), scanned as f64 / 1e6 / started.elapsed().as_secs_f64());
+            let speed = scanned as f64 / 1e6 / started.elapsed().as_secs_f64();
+            misses.scored("megabytes_a_second", format!("{name}, {size}"), speed);
+            scores.insert(format!("{name}_{size}"), speed);
         }
     }
     Ok(scores)

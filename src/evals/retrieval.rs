@@ -1,7 +1,6 @@
 //! How well `/v1/search` ranks documents. A document's place is that of its best passage.
 
 use std::collections::HashMap;
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
@@ -11,6 +10,7 @@ use serde_json::json;
 
 use super::bench::{self, Target};
 use super::data::{Entry, Folder};
+use super::misses::Misses;
 use super::{Scores, mean};
 use crate::access::AccessLevel;
 
@@ -30,7 +30,7 @@ pub struct Options {
     target: Target,
 }
 
-pub async fn score(options: &Options, prints_errors: bool) -> Result<Scores> {
+pub async fn score(options: &Options, misses: &mut Misses) -> Result<Scores> {
     let folder = Folder(options.folder.clone());
     let (corpus, judgements) = (folder.lines::<Entry>("corpus.jsonl")?, folder.judgements(&options.split)?);
     let queries = folder.lines::<Entry>("queries.jsonl")?;
@@ -48,8 +48,11 @@ pub async fn score(options: &Options, prints_errors: bool) -> Result<Scores> {
             let hits = found["data"].as_array().into_iter().flatten().filter_map(|hit| hit["document_id"].as_str());
             let ranked: IndexSet<&str> = hits.map(|id| names.get(id).map_or(id, String::as_str)).collect();
             let measures = measure(&Vec::from_iter(ranked), grades);
-            if prints_errors && measures[1] == 0.0 {
-                writeln!(std::io::stdout(), "not in the first five, query {}: {:?}", query.id, query.text)?;
+            let ([ndcg, recall_at_5, ..], case) = (measures, format!("query {}: {}", query.id, query.text));
+            if recall_at_5 <= 0.0 {
+                misses.wrong("recall_at_5", case);
+            } else if ndcg < 1.0 {
+                misses.scored("ndcg_at_10", case, ndcg);
             }
             measured.push(measures);
         }

@@ -1,7 +1,6 @@
 //! On the demo's records: whether the right tool is offered and chosen with the right arguments, and whether every
 //! role is refused every tool that is not for it.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -13,6 +12,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use super::bench::{self, Target};
+use super::misses::Misses;
 use super::{Scores, data, mean};
 use crate::access::AccessLevel;
 use crate::packs::{Type, values};
@@ -45,7 +45,7 @@ struct Case {
 /// A measure, what was tried, and whether it went right.
 type Outcome = (&'static str, String, bool);
 
-pub async fn score(options: &Options, prints_errors: bool) -> Result<Scores> {
+pub async fn score(options: &Options, misses: &mut Misses) -> Result<Scores> {
     let cases = options.file.as_deref().map_or_else(|| Ok(CASES.to_owned()), data::read_text)?;
     let outcomes = options.target.run(async |bench| {
         let owner = bench.new_tenant().await?;
@@ -58,8 +58,8 @@ pub async fn score(options: &Options, prints_errors: bool) -> Result<Scores> {
     });
     let mut by_measure = IndexMap::<_, Vec<_>>::new();
     for (measure, what, is_right) in outcomes.await? {
-        if prints_errors && !is_right {
-            writeln!(std::io::stdout(), "{measure}: {what}")?;
+        if !is_right {
+            misses.wrong(measure, what);
         }
         by_measure.entry(measure.to_owned()).or_default().push(f64::from(is_right));
     }

@@ -40,7 +40,7 @@ use crate::store::{Blobs, DataDir, Node, Store, keep_house};
 use crate::tasks::Tasks;
 use crate::tenants::{self, Tenants};
 use crate::{audit, events};
-pub use connections::listen;
+pub use connections::{listen, tls_acceptor};
 use front_door::FrontDoor;
 use health::Health;
 

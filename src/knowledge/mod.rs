@@ -18,11 +18,13 @@ use axum::http::StatusCode;
 use secrecy::ExposeSecret;
 
 pub use documents::stored_files;
-pub use embedding::{LOCAL_MODEL, ProviderEmbeddings};
+pub use embedding::english::EnglishModel;
+pub use embedding::{LOCAL_MODEL, Model as EmbeddingModel, ProviderEmbeddings};
 pub use folder::{File, files_in};
 pub use indexing::forget_index;
 pub use lexical::{Language, QueryWords, whole_words, words};
-pub use search::{EARLIER_QUESTIONS, Found, MAX_TOP_K, Mode, Passage, Search};
+pub use search::{EARLIER_QUESTIONS, Found, MAX_TOP_K, Mode, Passage, Reranker, Search};
+pub use vector_index::Server as QdrantServer;
 pub use vector_stores::Filter;
 
 use crate::access::Authenticator;

@@ -9,14 +9,20 @@ use anyhow::{Context, Result, bail};
 
 use super::{Id, RootSecret};
 
+const LOCK: &str = "lock";
 const MASTER_KEY: &str = "master.key";
 const NEXT_MASTER_KEY: &str = "master.key.next";
 
 pub struct DataDir(PathBuf);
 
 impl DataDir {
+    /// It need not exist.
+    pub fn at(path: &Path) -> Self {
+        Self(path.to_owned())
+    }
+
     pub fn create(path: &Path) -> Result<Self> {
-        let folder = Self(path.to_owned());
+        let folder = Self::at(path);
         let made = DirBuilder::new().recursive(true).mode(0o700).create(folder.blobs());
         made.with_context(|| format!("cannot create the data folder {}", path.display()))?;
         Ok(folder)
@@ -40,13 +46,16 @@ impl DataDir {
 
     /// Held while a server runs. The system releases it however the process ends.
     pub fn lock(&self) -> Result<File> {
-        let file =
-            File::create(self.0.join("lock")).with_context(|| format!("cannot write to {}", self.0.display()))?;
+        let file = File::create(self.0.join(LOCK)).with_context(|| format!("cannot write to {}", self.0.display()))?;
         match file.try_lock() {
             Ok(()) => Ok(file),
             Err(TryLockError::WouldBlock) => bail!("another Portaria server is using {}", self.0.display()),
             Err(TryLockError::Error(error)) => Err(error).context("cannot lock the data folder"),
         }
+    }
+
+    pub fn is_locked(&self) -> bool {
+        File::open(self.0.join(LOCK)).is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
     }
 
     pub fn master_key_file(&self) -> PathBuf {

@@ -39,6 +39,29 @@ fn a_pii_suite_is_scored_and_fails_below_its_baseline() {
     assert!(String::from_utf8_lossy(&eval(folder.path(), &["pii", "broken.jsonl"]).stderr).contains("line 2"));
 }
 
+#[test]
+fn a_run_that_fails_still_writes_a_page_of_charts_and_escaped_cases() {
+    let folder = tempfile::tempdir().unwrap();
+    let write = |name: &str, content: Value| std::fs::write(folder.path().join(name), content.to_string()).unwrap();
+    write(
+        "cases.jsonl",
+        json!({"text": "<script>xyzzy</script>", "spans": [{"start": 8, "end": 13, "label": "PERSON"}]}),
+    );
+    write("baseline.json", json!({"recall_names": 0.25, "<img>": 1}));
+
+    let output = eval(folder.path(), &["pii", "cases.jsonl", "--baseline", "baseline.json", "--html", "report.html"]);
+
+    assert_eq!(output.status.code(), Some(1));
+    let page = std::fs::read_to_string(folder.path().join("report.html")).unwrap();
+    let case = "&lt;script&gt;«xyzzy»&lt;/script&gt;";
+    for present in ["Evaluation: pii", "below the baseline: ", "<svg", "x1=\"25.0%\"", "-0.250", "&lt;img&gt;", case] {
+        assert!(page.contains(present), "{present} is not in {page}");
+    }
+    for absent in ["<script", "<img", "<link", "://"] {
+        assert!(!page.contains(absent), "{absent} is in {page}");
+    }
+}
+
 fn scores(folder: &std::path::Path, args: &[&str]) -> Value {
     let output = eval(folder, &[args, &["--errors", "--json", "scores.json"]].concat());
     assert!(

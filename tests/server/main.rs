@@ -18,6 +18,7 @@ mod backup;
 mod bad_input;
 mod billing;
 mod chat;
+mod cli;
 mod clients;
 mod console;
 mod conversations;

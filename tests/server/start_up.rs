@@ -81,22 +81,22 @@ async fn a_lost_owner_key_can_be_replaced_at_the_console() {
 #[tokio::test]
 async fn a_start_that_cannot_work_stops_with_its_cause() {
     let mut app = TestApp::start().await;
-    let fails = |command: &mut Command, cause: &str| {
+    let fails = |command: &mut Command, code: i32, cause: &str| {
         let output = command.args(["--listen", "127.0.0.1:0"]).output().unwrap();
         let message = String::from_utf8(output.stderr).unwrap();
-        assert!(output.status.code() == Some(1) && message.contains(cause), "{message}");
+        assert!(output.status.code() == Some(code) && message.contains(cause), "{message}");
     };
-    fails(&mut app.command("serve"), "another Portaria server");
+    fails(&mut app.command("serve"), 1, "another Portaria server");
 
     app.stop();
 
-    fails(app.command("serve").env("PORTARIA_MASTER_KEY", "ab".repeat(32)), "master key is not the one");
-    fails(app.command("serve").env("PORTARIA_MASTER_KEY", "short"), "64 hex digits");
-    fails(app.command("serve").env("PORTARIA_DATABASE_URL", "mysql://db"), "postgres://");
-    fails(app.command("serve").env("OPENAI_BASE_URL", "localhost:1"), "provider openai is wrong: base_url");
-    fails(app.command("serve").args(["--docs", "no-such-folder"]), "no-such-folder");
+    fails(app.command("serve").env("PORTARIA_MASTER_KEY", "ab".repeat(32)), 1, "master key is not the one");
+    fails(app.command("serve").env("PORTARIA_MASTER_KEY", "short"), 2, "64 hex digits");
+    fails(app.command("serve").env("PORTARIA_DATABASE_URL", "mysql://db"), 2, "postgres://");
+    fails(app.command("serve").env("OPENAI_BASE_URL", "localhost:1"), 2, "OPENAI_BASE_URL is refused");
+    fails(app.command("serve").args(["--docs", "no-such-folder"]), 1, "no-such-folder");
     fs::write(app.data_dir().with_file_name("portaria.toml"), "[rag]\ntopk = 1").unwrap();
-    fails(&mut app.command("serve"), "unknown field `topk`");
+    fails(&mut app.command("serve"), 2, "unknown field `topk`");
 }
 
 #[tokio::test]

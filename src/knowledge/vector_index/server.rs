@@ -158,7 +158,7 @@ impl Server {
         Ok(())
     }
 
-    async fn shards(&self) -> Result<Vec<String>, IndexError> {
+    pub async fn shards(&self) -> Result<Vec<String>, IndexError> {
         let collections = self.client.list_collections().await?.collections;
         Ok(collections
             .iter()

@@ -1,28 +1,24 @@
 //! `portaria demo`
 
-use std::io::Write;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 
-use crate::config::variable;
+use super::Server;
+use crate::cli::terminal;
 use crate::demo;
-use crate::remote::Remote;
 
 #[derive(Args)]
 #[command(after_help = "The key of the tenant's owner is read from PORTARIA_KEY.")]
 pub struct Options {
-    /// The server
-    #[arg(long, env = "PORTARIA_URL", default_value = "http://127.0.0.1:8080")]
-    url: String,
+    #[command(flatten)]
+    server: Server,
 }
 
-pub async fn run(Options { url }: Options) -> Result<()> {
-    let server = Remote::new(&url, variable("PORTARIA_KEY").context("put the owner's API key in PORTARIA_KEY")?)?;
+pub async fn run(Options { server }: Options) -> Result<()> {
+    let server = server.as_user()?;
     let statement = demo::fill(&server).await?.of_statement();
     let curl = format!("curl -H \"Authorization: Bearer $PORTARIA_KEY\" {}/v1", server.url());
-    Ok(writeln!(
-        std::io::stdout(),
+    Ok(terminal::print(&format!(
         r#"The tenant now has invented equipment, charges, bills and documents. Try:
 
   {curl}/entities/alerts
@@ -30,6 +26,7 @@ pub async fn run(Options { url }: Options) -> Result<()> {
   {curl}/entities/cobrancas/collect_due -X POST
   {curl}/approvals
 
-Or ask MODEL+agent: "Which vests expire this month, and who holds them?""#
-    )?)
+Or ask MODEL+agent: "Which vests expire this month, and who holds them?"
+"#
+    ))?)
 }

@@ -1,33 +1,29 @@
-//! `portaria ingest`: makes a running server's documents match a folder. It uses only the public API.
+//! `portaria ingest`: makes a running server's documents match a folder.
 
 use std::collections::HashMap;
-use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use reqwest::Method;
 use reqwest::multipart::{Form, Part};
 use serde::Deserialize;
-
-use serde_json::Value;
+use serde_json::json;
 use unicode_normalization::UnicodeNormalization;
 
+use super::{KEY_HELP, Output, Server};
 use crate::access::AccessLevel;
-use crate::config::variable;
+use crate::cli::terminal::{self, one_line};
 use crate::knowledge::{self, File};
 use crate::remote::Remote;
 use crate::store::sha256;
 
 #[derive(Args)]
-#[command(after_help = "The API key is read from PORTARIA_KEY.")]
+#[command(after_help = KEY_HELP)]
 pub struct Options {
     /// Each document is titled with this folder's name and its path within it
     folder: PathBuf,
-    /// The server
-    #[arg(long, env = "PORTARIA_URL", default_value = "http://127.0.0.1:8080")]
-    url: String,
     /// For new documents: public, internal, restricted or confidential
     #[arg(long, value_name = "LEVEL")]
     access_level: Option<AccessLevel>,
@@ -37,6 +33,10 @@ pub struct Options {
     /// Delete the documents whose files have left the folder
     #[arg(long)]
     delete: bool,
+    #[command(flatten)]
+    server: Server,
+    #[command(flatten)]
+    output: Output,
 }
 
 #[derive(Deserialize)]
@@ -48,8 +48,7 @@ struct Stored {
 }
 
 pub async fn run(options: Options) -> Result<()> {
-    let key = variable("PORTARIA_KEY").context("put an API key in PORTARIA_KEY")?;
-    let server = Remote::new(&options.url, key)?;
+    let server = options.server.as_user()?;
     let files = knowledge::files_in(&options.folder)?;
     let root = options.folder.canonicalize()?;
     let prefix: String = format!("{}/", root.file_name().unwrap_or_default().to_string_lossy()).nfc().collect();
@@ -64,9 +63,10 @@ pub async fn run(options: Options) -> Result<()> {
     let bar = ProgressBar::new(files.len() as u64)
         .with_style(ProgressStyle::with_template("{bar:30} {pos}/{len} {eta} {wide_msg}")?);
     let (mut sent, mut unchanged, mut refused, mut deleted) = (0, 0, 0, 0);
+    let mut remarks = Vec::new();
     for file in bar.wrap_iter(files.iter()) {
         let title: String = format!("{prefix}{}", file.name).nfc().collect();
-        bar.set_message(title.clone());
+        bar.set_message(one_line(&title));
         let remark = match sync(&server, file, &title, stored.remove(&title), &options).await {
             Ok(None) => {
                 unchanged += 1;
@@ -74,15 +74,21 @@ pub async fn run(options: Options) -> Result<()> {
             }
             Ok(Some(document)) => {
                 sent += 1;
-                document.warning
+                document.warning.map(|warning| ("warning", warning))
             }
             Err(error) => {
                 refused += 1;
-                Some(format!("{error:#}"))
+                Some(("refused", format!("{error:#}")))
             }
         };
-        if let Some(remark) = remark {
-            bar.suspend(|| writeln!(std::io::stdout(), "{title}: {remark}"))?;
+        match remark {
+            Some((kind, message)) if options.output.json => {
+                remarks.push(json!({"title": title, "kind": kind, "message": message}));
+            }
+            Some((_, message)) => {
+                bar.suspend(|| terminal::print(&format!("{}: {}\n", one_line(&title), one_line(&message))))?;
+            }
+            None => {}
         }
     }
     bar.finish_and_clear();
@@ -91,11 +97,14 @@ pub async fn run(options: Options) -> Result<()> {
     ensure!(!(options.delete && files.is_empty()), "the folder holds no documents, so nothing was deleted");
     for (title, document) in stored.iter().filter(|_| options.delete) {
         if !root.join(&title[prefix.len()..]).try_exists()? {
-            server.send::<Value>(server.request(Method::DELETE, &format!("/v1/documents/{}", document.id))).await?;
+            server.delete(&format!("/v1/documents/{}", document.id)).await?;
             deleted += 1;
         }
     }
-    writeln!(std::io::stdout(), "{sent} sent, {unchanged} unchanged, {deleted} deleted, {refused} refused")?;
+    options.output.show(
+        &json!({"sent": sent, "unchanged": unchanged, "deleted": deleted, "refused": refused, "remarks": remarks}),
+        || format!("{sent} sent, {unchanged} unchanged, {deleted} deleted, {refused} refused\n"),
+    )?;
     ensure!(refused == 0, "some files were refused");
     Ok(())
 }

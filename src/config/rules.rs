@@ -1,0 +1,32 @@
+//! What the settings' types cannot say.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::Config;
+
+/// The key and what was expected of it.
+pub fn first_broken(Config { rag, billing, server, sign_in, .. }: &Config) -> Option<&'static str> {
+    let is_network = |text: &String| text.parse::<IpNet>().is_ok() || text.parse::<IpAddr>().is_ok();
+    let rules = [
+        ((1..=100).contains(&rag.top_k), "rag.top_k: expected a whole number from 1 to 100"),
+        (
+            billing.currency.len() == 3 && billing.currency.bytes().all(|byte| byte.is_ascii_uppercase()),
+            "billing.currency: expected a code such as USD",
+        ),
+        (
+            billing.warn_at_percent.iter().all(|percent| (1..=100).contains(percent)),
+            "billing.warn_at_percent: expected whole numbers from 1 to 100",
+        ),
+        (
+            server.trusted_proxies.iter().all(is_network),
+            "server.trusted_proxies: expected IP addresses, or networks as ADDRESS/BITS",
+        ),
+        (
+            sign_in.sign_up_plan.is_none() || sign_in.mail.is_some(),
+            "sign_in.sign_up_plan: expected sign_in.mail to be set too",
+        ),
+    ];
+    rules.into_iter().find(|(holds, _)| !holds).map(|(_, rule)| rule)
+}

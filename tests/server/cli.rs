@@ -1,0 +1,393 @@
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::Stdio;
+
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::process::Command;
+
+use crate::support::*;
+
+const SECRET: &str = "hunter2";
+const ANY_PORT: &str = "127.0.0.1:0";
+const NO_SUCH_ID: &str = "01900000-0000-7000-8000-000000000000";
+
+struct Ran {
+    code: i32,
+    stdout: String,
+    stderr: String,
+}
+
+impl Ran {
+    async fn of(command: &mut Command) -> Self {
+        let output = command.output().await.unwrap();
+        let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        Self { code: output.status.code().unwrap(), stdout, stderr }
+    }
+
+    #[track_caller]
+    fn text(&self) -> &str {
+        assert_eq!(self.code, 0, "{}{}", self.stdout, self.stderr);
+        &self.stdout
+    }
+
+    #[track_caller]
+    fn json(&self) -> Value {
+        serde_json::from_str(self.text()).unwrap()
+    }
+
+    #[track_caller]
+    fn failed(&self, code: i32, cause: &str) {
+        assert!(self.code == code && self.stderr.contains(cause), "exit code {}: {}", self.code, self.stderr);
+    }
+
+    /// One line of `doctor --json`, whatever its exit code.
+    #[track_caller]
+    fn finding(&self, check: &str, status: &str) -> Value {
+        let report: Value = serde_json::from_str(&self.stdout).unwrap();
+        let found = report["checks"].as_array().unwrap().iter().find(|finding| finding["check"] == check);
+        let found = found.unwrap_or_else(|| panic!("no {check} in {report}"));
+        assert_eq!((&found["status"], found["mend"].is_null()), (&json!(status), status == "ok"), "{found}");
+        found.clone()
+    }
+}
+
+/// With nothing of the developer's environment.
+fn portaria(words: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_portaria"));
+    command.env_clear().args(words.split(' ')).kill_on_drop(true);
+    command
+}
+
+fn command_of(app: &TestApp, user: &User, words: &str) -> Command {
+    let mut command = portaria(words);
+    command.env("PORTARIA_URL", &app.url).env("PORTARIA_KEY", &user.key);
+    command
+}
+
+async fn run(app: &TestApp, user: &User, words: &str) -> Ran {
+    Ran::of(&mut command_of(app, user, words)).await
+}
+
+fn doctor_of(app: &TestApp, address: &str) -> Command {
+    let mut command = Command::from(app.command("doctor"));
+    command.args(["--json", "--listen", address]);
+    command
+}
+
+fn configured(folder: &Path, words: &str, toml: &str) -> Command {
+    fs::write(folder.join("p.toml"), toml).unwrap();
+    let mut command = portaria(&format!("{words} --config p.toml --listen {ANY_PORT}"));
+    command.current_dir(folder).env("HF_HOME", "models");
+    command
+}
+
+/// Its address refuses connections for as long as the socket is held.
+fn closed_port() -> (TcpSocket, String) {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let address = socket.local_addr().unwrap().to_string();
+    (socket, address)
+}
+
+fn names_in(folder: &Path) -> Vec<String> {
+    let entries = walkdir::WalkDir::new(folder).min_depth(1).max_depth(1).sort_by_file_name();
+    entries.into_iter().map(|entry| entry.unwrap().file_name().to_string_lossy().into_owned()).collect()
+}
+
+#[tokio::test]
+async fn ask_prints_the_answer_and_then_its_sources() {
+    let (app, tenant) = TestApp::with_tenant(Provider::saying("At seven [1].")).await;
+    let note = tenant.note("public", "The gate opens at seven.").await;
+
+    let quoted = run(&app, &tenant, "ask gate").await;
+    let as_json = run(&app, &tenant, "ask gate --model gpt-4o+rag --json").await.json();
+    let mut asking = command_of(&app, &tenant, "ask - --model gpt-4o");
+    let mut asking = asking.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    asking.stdin.take().unwrap().write_all(b"When does the gate open?\n").await.unwrap();
+    let streamed = String::from_utf8(asking.wait_with_output().await.unwrap().stdout).unwrap();
+
+    assert!(quoted.text().contains("The gate opens at seven.") && quoted.text().ends_with("[1] note.txt\n"));
+    assert_eq!(streamed, "At seven [1].\n\nSources:\n[1] note.txt\n");
+    let sent = app.provider.last_request().raw;
+    assert!(sent.contains("When does the gate open?") && sent.contains("opens at seven"), "{sent}");
+    assert_eq!((&as_json["answer"], &as_json["citations"][0]["document_id"]), (&json!("At seven [1]."), &json!(note)));
+}
+
+#[tokio::test]
+async fn an_answer_that_is_cut_short_is_a_failure() {
+    let (app, tenant) = TestApp::with_tenant(Provider::streaming(provider::content("Half an answer "), 1000)).await;
+
+    run(&app, &tenant, "ask gate --model gpt-4o").await.failed(1, "cut short");
+}
+
+#[tokio::test]
+async fn a_model_cannot_drive_the_terminal() {
+    const ANSWER: &str = "a\u{1b}[2Jb\u{9b}c\u{202e}d\re";
+    let (app, tenant) = TestApp::with_tenant(Provider::saying(ANSWER)).await;
+
+    let as_text = run(&app, &tenant, "ask gate --model gpt-4o").await;
+    let as_json = run(&app, &tenant, "ask gate --model gpt-4o --json").await;
+
+    assert_eq!(as_text.text(), "a\u{fffd}[2Jb\u{fffd}c\u{fffd}de\n");
+    assert!(as_json.text().is_ascii(), "{}", as_json.stdout);
+    assert_eq!(as_json.json()["answer"], ANSWER);
+}
+
+#[tokio::test]
+async fn a_closed_pipe_is_no_error() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    for words in ["users list", "usage --json", "ask gate", "completions zsh"] {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+
+        let child = command_of(&app, &tenant, words).stdout(writer).stderr(Stdio::piped()).spawn().unwrap();
+
+        let output = child.wait_with_output().await.unwrap();
+        assert_eq!((output.status.code(), String::from_utf8_lossy(&output.stderr)), (Some(0), "".into()), "{words}");
+    }
+}
+
+#[tokio::test]
+async fn what_ingest_sends_search_finds() {
+    let ((app, tenant), folder) = (TestApp::with_tenant(Provider::echo()).await, tempfile::tempdir().unwrap());
+    fs::create_dir(folder.path().join("notes")).unwrap();
+    fs::write(folder.path().join("notes/gate.txt"), "The gate opens\nat seven.").unwrap();
+    fs::write(folder.path().join("notes/empty.txt"), "").unwrap();
+
+    let ingested = Ran::of(command_of(&app, &tenant, "ingest notes --json").current_dir(&folder)).await;
+
+    ingested.failed(1, "some files were refused");
+    let outcome: Value = serde_json::from_str(&ingested.stdout).unwrap();
+    assert_has(&outcome, json!({"sent": 1, "unchanged": 0, "deleted": 0, "refused": 1}));
+    assert_has(&outcome["remarks"][0], json!({"title": "notes/empty.txt", "kind": "refused"}));
+    let hits = eventually("it is indexed", async || Some(tenant.search("gate").await).filter(|hits| !hits.is_empty()));
+    let hits = hits.await;
+    assert_eq!(run(&app, &tenant, "search gate --top-k 1 --json").await.json()[0]["chunk_id"], hits[0]["chunk_id"]);
+    let listed = run(&app, &tenant, "search gate").await;
+    assert!(listed.text().ends_with("  notes/gate.txt\n       The gate opens at seven.\n"), "{}", listed.stdout);
+    assert_eq!(run(&app, &tenant, "search gate --category other").await.text(), "nothing was found\n");
+}
+
+#[tokio::test]
+async fn a_tenant_is_created_suspended_and_resumed() {
+    let app = TestApp::start().await;
+    let root = app.root();
+
+    let create = "tenants create Farol --type school --owner-email ana@farol.example --legal-basis contract --json";
+    let created = run(&app, &root, create).await.json();
+
+    let (id, owner) = (created["id"].as_str().unwrap(), app.user(created["owner_key"].as_str().unwrap()));
+    let listed = Ran::of(command_of(&app, &owner, "tenants list").env("PORTARIA_ROOT_KEY", ROOT_KEY)).await;
+    assert!(
+        listed.text().starts_with(&format!("{:36}  NAME     TYPE      STATUS  REGION\n", "ID")),
+        "{}",
+        listed.stdout
+    );
+    assert!(listed.text().ends_with(&format!("{id}  Farol    school    active  -\n")), "{}", listed.stdout);
+    assert!(run(&app, &root, &format!("tenants suspend {id}")).await.text().contains("suspended"));
+    run(&app, &owner, "users list").await.failed(4, "suspended");
+    assert_eq!(run(&app, &root, &format!("tenants --json resume {id}")).await.json()["status"], "active");
+    assert!(run(&app, &owner, "users list").await.text().contains("ana@farol.example"));
+}
+
+#[tokio::test]
+async fn a_user_and_their_keys_are_managed_by_address_or_id() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let json = async |words: &str| run(&app, &tenant, &format!("{words} --json")).await.json();
+
+    let added = json("users add ana@farol.example --role viewer --access-level public --permissions usage.view").await;
+    let changed = json("users change ANA@farol.example --role editor --name Ana --permissions").await;
+    let [kept, revoked] = [
+        json("keys create ana@farol.example --name laptop --models gpt-4o,extractive").await,
+        json(&format!("keys create {} --expires-at 2099-01-01T00:00:00Z", added["id"].as_str().unwrap())).await,
+    ];
+    json(&format!("keys revoke {}", revoked["id"].as_str().unwrap())).await;
+
+    assert_has(&added, json!({"role": "viewer", "permissions": ["usage.view"]}));
+    assert_has(&changed, json!({"role": "editor", "name": "Ana", "access_level": "public", "permissions": []}));
+    assert_eq!(json("users list").await[1], changed);
+    let keys = json("keys list --user ana@farol.example").await;
+    assert_eq!(column(keys.as_array().unwrap(), "name"), json!(["laptop", null]));
+    assert_eq!(run(&app, &tenant, "keys list").await.text().lines().count(), 4);
+    let [kept, revoked] = [kept, revoked].map(|key| app.user(key["key"].as_str().unwrap()));
+    assert_eq!((kept.get("/v1/me").await.status, revoked.get("/v1/me").await.status), (200, 401));
+    assert!(run(&app, &tenant, "users invite ana@farol.example").await.text().contains("ptr_pw_"));
+    assert_eq!(json("users deactivate ana@farol.example").await["status"], "inactive");
+    assert_eq!(run(&app, &kept, "search gate").await.code, 4);
+}
+
+#[tokio::test]
+async fn usage_is_shown_for_the_month_and_in_groups() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    tenant.set_limits(json!({"tokens_per_month": 900_000})).await.ok();
+    tenant.ask("gpt-4o", "hi").await.ok();
+    tenant.only_usage_event().await;
+    let has_row = |ran: &Ran, start: &str| {
+        ran.text().lines().any(|line| line.split_whitespace().collect::<Vec<_>>().join(" ").starts_with(start))
+    };
+
+    let month = run(&app, &tenant, "usage").await;
+    let by_model = run(&app, &tenant, "usage --by model,mode --from 2020-01-01").await;
+
+    assert!(has_row(&month, "total 1 0 11 7") && has_row(&month, "tokens_per_month 900000"), "{}", month.stdout);
+    assert!(has_row(&by_model, "gpt-4o managed 1 0 11 7"), "{}", by_model.stdout);
+    assert_eq!(run(&app, &tenant, "usage --month 2020-01 --json").await.json()["requests"], 0);
+    let own = run(&app, &tenant, "usage --by user --user owner@farol.example --json").await.json();
+    assert_has(&own[0], json!({"user_id": tenant.id_of_owner(), "input_tokens": 11, "currency": "USD"}));
+}
+
+#[tokio::test]
+async fn the_exit_code_says_what_went_wrong_and_standard_output_stays_empty() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let (viewer, stranger) = (tenant.add_user("viewer", "public").await, app.user("ptr_wrong"));
+    let (_held, closed) = closed_port();
+    tenant.set_limits(json!({"tokens_per_month": 0})).await.ok();
+
+    for (user, words, code, cause) in [
+        (&*tenant, "users add owner@farol.example --role viewer", 1, "error: "),
+        (&tenant, "search gate --top-k many", 2, "--top-k"),
+        (&tenant, "search gate --top-k 0", 2, "top_k must be"),
+        (&tenant, "search gate --url gateway", 2, "URL is refused"),
+        (&tenant, "users change owner@farol.example", 2, "nothing to change"),
+        (&app.user(""), "usage", 2, "PORTARIA_KEY"),
+        (&tenant, &format!("usage --url http://{closed}"), 3, "cannot reach"),
+        (&stranger, "usage", 4, "key"),
+        (&viewer, "keys list", 4, "user.manage"),
+        (&tenant, "tenants list", 4, "root key"),
+        (&tenant, "users invite nobody@farol.example", 5, "no user has that address"),
+        (&tenant, &format!("keys revoke {NO_SUCH_ID}"), 5, "no such key"),
+        (&tenant, "ask gate", 6, "error: "),
+    ] {
+        let ran = run(&app, user, &format!("{words} --json")).await;
+        ran.failed(code, cause);
+        assert_eq!(ran.stdout, "", "{words}");
+    }
+}
+
+#[tokio::test]
+async fn a_mistake_in_the_configuration_names_its_place_and_never_its_value() {
+    let folder = tempfile::tempdir().unwrap();
+    let provider = |line: &str| format!("[[providers]]\nname = 'a'\n{line}");
+    for (toml, message) in [
+        ("[rag]\ntop_k = 'hunter2'", "p.toml, line 2: rag.top_k: expected a whole number"),
+        ("[rag]\ntopk = 'hunter2'", "p.toml, line 2: rag.topk: unknown field `topk`, expected one of `top_k`"),
+        ("rag.top_k = 0", "p.toml: rag.top_k: expected a whole number from 1 to 100"),
+        ("database.durability = 'hunter2'", "database.durability: expected `crash` or `power_loss`"),
+        ("server.listen = 'hunter2'", "server.listen: expected an IP address and a port"),
+        ("\n\nkey = hunter2", "p.toml, line 3: this is not TOML"),
+        ("sign_in.sign_up_plan = 'free'", "p.toml: sign_in.sign_up_plan: expected sign_in.mail"),
+        ("server.tls = { certificate = 'a.pem', key = 'b.pem' }", "p.toml: server.tls: cannot read the certificate"),
+        ("prices.mine = 3", "p.toml: a price in [prices] is wrong: mine"),
+        (&provider("kind = 'hunter2'"), "providers[0].kind: expected one of `openai`"),
+        (&provider("api_key = 'hunter2'"), "providers[0]: unknown field `api_key`"),
+        (&provider("api_key_env = 'hunter2'"), "p.toml: providers[0].api_key_env: expected the name of a variable"),
+        (&provider("api_key_env = 'A_KEY'"), "A_KEY is not set"),
+    ] {
+        let ran = Ran::of(&mut configured(folder.path(), "serve", toml)).await;
+        ran.failed(2, message);
+        assert!(!ran.stderr.contains(SECRET), "{}", ran.stderr);
+    }
+    for variable in ["PORTARIA_DATABASE_URL", "PORTARIA_BLOB_URL", "PORTARIA_QDRANT_URL", "ANTHROPIC_BASE_URL"] {
+        let ran = Ran::of(configured(folder.path(), "serve", "").env(variable, SECRET)).await;
+        ran.failed(2, variable);
+        assert!(!ran.stderr.contains(SECRET), "{}", ran.stderr);
+    }
+    assert_eq!(names_in(folder.path()), ["p.toml"]);
+
+    Ran::of(&mut configured(folder.path(), "serve", &provider(""))).await.failed(2, "p.toml: provider a is wrong");
+    let examined = Ran::of(&mut configured(folder.path(), "doctor --json", "rag.top_k = 0")).await;
+    examined.failed(2, "rag.top_k");
+    examined.finding("configuration", "failed");
+}
+
+#[tokio::test]
+async fn doctor_passes_a_sound_installation_while_it_runs_and_after() {
+    let mut app = TestApp::start().await;
+
+    let running = Ran::of(&mut doctor_of(&app, app.url.trim_start_matches("http://"))).await;
+    app.stop();
+    let before = names_in(&app.data_dir());
+    let stopped = Ran::of(&mut doctor_of(&app, ANY_PORT)).await;
+
+    for ran in [running, stopped] {
+        assert!(ran.text().contains("opens the database") && !ran.text().contains(Provider::MANAGED_KEY));
+        for check in ["configuration", "data folder", "database", "master key", "listen address", "packs", "providers"]
+        {
+            ran.finding(check, "ok");
+        }
+    }
+    assert_eq!(names_in(&app.data_dir()), before);
+}
+
+#[tokio::test]
+async fn doctor_finds_a_wrong_or_lost_master_key_and_a_later_schema() {
+    let mut app = TestApp::start().await;
+    app.stop();
+    let key_file = app.data_dir().join("master.key");
+
+    let wrong = Ran::of(doctor_of(&app, ANY_PORT).env("PORTARIA_MASTER_KEY", "ab".repeat(32))).await;
+    fs::set_permissions(&key_file, fs::Permissions::from_mode(0o644)).unwrap();
+    let readable = Ran::of(&mut doctor_of(&app, ANY_PORT)).await;
+    fs::remove_file(&key_file).unwrap();
+    app.database.run("UPDATE _sqlx_migrations SET version = 9999 WHERE version = 1").await.unwrap();
+    let broken = Ran::of(&mut doctor_of(&app, ANY_PORT)).await;
+
+    wrong.failed(1, "failed: master key");
+    assert!(!wrong.stdout.contains("abab"), "{}", wrong.stdout);
+    assert_eq!(readable.finding("master key", "warning")["mend"], "chmod 600 data/master.key");
+    broken.failed(1, "failed: database, master key");
+    assert!(broken.finding("database", "failed")["detail"].to_string().contains("newer"));
+    assert!(!key_file.exists());
+}
+
+#[tokio::test]
+async fn doctor_makes_nothing_before_the_first_start() {
+    let folder = tempfile::tempdir().unwrap();
+
+    let ran = Ran::of(configured(folder.path(), "doctor", "").env("PATH", folder.path())).await;
+
+    for line in ["ok       configuration   p.toml", "warning  data folder", "warning  local model", "poppler-utils"] {
+        assert!(ran.text().contains(line), "{line} is not in {}", ran.stdout);
+    }
+    assert_eq!(names_in(folder.path()), ["p.toml"]);
+}
+
+#[tokio::test]
+async fn doctor_reports_every_broken_dependency_at_once_and_no_secret() {
+    let (folder, (_held, closed)) = (tempfile::tempdir().unwrap(), closed_port());
+    let silent = TcpListener::bind(ANY_PORT).await.unwrap();
+    let silent = silent.local_addr().unwrap();
+    let toml = "server.tls = { certificate = 'a.pem', key = 'b.pem' }
+        packs.folder = 'packs'
+        aliases.fast.deployments = []
+        sign_in.mail = { host = 'localhost', from = 'portaria@farol.example' }";
+    fs::write(folder.path().join("p.toml"), toml).unwrap();
+    let mut doctor = portaria(&format!("doctor --json --config p.toml --listen {silent}"));
+    doctor.current_dir(&folder).envs([
+        ("PORTARIA_DATABASE_URL", format!("postgres://portaria:{SECRET}@{silent}/portaria")),
+        ("PORTARIA_REDIS_URL", format!("redis://:{SECRET}@{closed}")),
+        ("PORTARIA_QDRANT_URL", format!("http://{closed}")),
+        ("QDRANT_API_KEY", SECRET.into()),
+        ("PORTARIA_BLOB_URL", "s3://bucket/files".into()),
+        ("AWS_ENDPOINT_URL", format!("http://{closed}")),
+        ("AWS_ACCESS_KEY_ID", "portaria".into()),
+        ("AWS_SECRET_ACCESS_KEY", SECRET.into()),
+    ]);
+
+    let ran = Ran::of(&mut doctor).await;
+
+    ran.failed(1, "database, file store, qdrant, listen address, tls, mail, packs, providers");
+    assert_eq!(ran.finding("database", "failed")["detail"], "no answer in 5 s");
+    ran.finding("redis", "warning");
+    assert!(!(ran.stdout.contains(SECRET) || ran.stderr.contains(SECRET)), "{}{}", ran.stdout, ran.stderr);
+}
+
+#[tokio::test]
+async fn each_shell_gets_completions() {
+    for shell in ["bash", "zsh", "fish"] {
+        let script = Ran::of(&mut portaria(&format!("completions {shell}"))).await;
+        assert!(script.text().contains("deactivate") && script.text().contains("top-k"), "{shell}");
+    }
+}
