@@ -1,0 +1,14 @@
+/** @import {Visit} from '../../core/types.js' */
+import { t } from '../../core/i18n.js';
+import { page, tabs } from '../../ui/parts.js';
+import { keyList } from './keys.js';
+import { roleList } from './roles.js';
+import { userList } from './users.js';
+
+/** @param {Visit} visit */
+export const peopleView = (visit) =>
+  page(
+    t('Users and keys'),
+    t('A role says what someone may do; a level says which documents they may read.'),
+    tabs('people', visit, [['users', t('Users'), userList], ['roles', t('Roles'), roleList], ['keys', t('API keys'), keyList]]),
+  );

@@ -1,0 +1,67 @@
+/** @import {Column, Json} from '../../core/types.js' */
+import { download, withQuery } from '../../core/api.js';
+import { h } from '../../core/dom.js';
+import { language, t, term, termOptions } from '../../core/i18n.js';
+import { filters } from '../../ui/forms.js';
+import { button, empty, page, toolbar } from '../../ui/parts.js';
+import { pagedTable } from '../../ui/tables.js';
+import { actionButtons, editRecord } from './changes.js';
+import { showRecord } from './details.js';
+import { importRecords } from './import.js';
+import { inReadingOrder, recordName, shownValue } from './values.js';
+
+/** The name, the first few short fields, and the status. Sensitive values wait until the record is opened.
+ * @param {Json} entity @returns {Column[]} */
+function columnsOf(entity) {
+  const short = inReadingOrder(entity.fields, entity.label).filter(
+    ([name, field]) => ![entity.label, 'status'].includes(name) && !['text', 'json', 'object', 'list'].includes(field.type) && field.class !== 'sensitive' && !field.managed,
+  );
+  const shown = short.slice(0, 4);
+  if (entity.fields.status && entity.label !== 'status') shown.push(['status', entity.fields.status]);
+  /** @type {Column[]} */
+  const columns = shown.map(([name, field]) => [
+    term(name),
+    (record) => shownValue(record[name], field, record.labels, name),
+    ['money', 'number', 'integer'].includes(field.type) ? 'number' : field.type === 'date' ? 'nowrap' : undefined,
+  ]);
+  return [[entity.label ? term(entity.label) : t('Record'), (record) => recordName(entity, record)], ...columns];
+}
+
+/** @param {Json} entity */
+export function recordList(entity) {
+  const path = `/v1/entities/${entity.name}`;
+  const mayWrite = entity.may.includes('write');
+  const reload = () => list.reload();
+  const filter = filters(
+    [
+      { name: 'q', label: t('Search'), type: 'search' },
+      entity.fields.status?.type === 'enum' && { name: 'status', label: t('Status'), type: 'select', blank: t('All'), options: termOptions(entity.fields.status.values) },
+      { name: 'deleted', label: t('Show'), type: 'select', blank: t('Current records'), options: [['only', t('Deleted records')]] },
+    ],
+    reload,
+  );
+  const list = pagedTable({
+    path,
+    query: () => ({ ...filter.read(), expand: true }),
+    columns: columnsOf(entity),
+    open: (record) => showRecord(entity, record.id, reload),
+    whenEmpty: () =>
+      Object.values(filter.read()).some(Boolean)
+        ? empty('search', t('Nothing matches'), t('Try other words, or clear the filters.'))
+        : empty('table', t('No records yet'), mayWrite ? t('Add one, or import a spreadsheet.') : t('They will appear here once someone adds them.')),
+  });
+  const node = page(
+    term(entity.name),
+    language() === 'en' ? entity.description : term(entity.pack),
+    toolbar(
+      filter.node,
+      actionButtons(entity, null, reload),
+      button(t('Export'), () => download(withQuery(`${path}/export`, filter.read()), `${entity.name}.csv`)),
+      mayWrite && button(t('Import'), () => importRecords(entity, reload)),
+      mayWrite && button(t('New record'), () => editRecord(entity, undefined, reload), { kind: 'primary', icon: 'plus' }),
+    ),
+    list,
+  );
+  node.prepend(h('a.back', { href: '#/records' }, `‹ ${t('Records')}`));
+  return node;
+}
