@@ -81,6 +81,14 @@ pub struct ServerConfig {
     pub trusted_proxies: Vec<String>,
 }
 
+impl ServerConfig {
+    /// `None` for an entry that is neither a network nor an address.
+    pub fn proxy_networks(&self) -> impl Iterator<Item = Option<ipnet::IpNet>> {
+        let network = |text: &String| text.parse().ok().or(text.parse::<std::net::IpAddr>().ok().map(Into::into));
+        self.trusted_proxies.iter().map(network)
+    }
+}
+
 impl Default for ServerConfig {
     fn default() -> Self {
         Self {

@@ -1,14 +1,9 @@
 //! What the settings' types cannot say.
 
-use std::net::IpAddr;
-
-use ipnet::IpNet;
-
 use super::Config;
 
 /// The key and what was expected of it.
 pub fn first_broken(Config { rag, billing, server, sign_in, .. }: &Config) -> Option<&'static str> {
-    let is_network = |text: &String| text.parse::<IpNet>().is_ok() || text.parse::<IpAddr>().is_ok();
     let rules = [
         ((1..=100).contains(&rag.top_k), "rag.top_k: expected a whole number from 1 to 100"),
         (
@@ -20,7 +15,7 @@ pub fn first_broken(Config { rag, billing, server, sign_in, .. }: &Config) -> Op
             "billing.warn_at_percent: expected whole numbers from 1 to 100",
         ),
         (
-            server.trusted_proxies.iter().all(is_network),
+            server.proxy_networks().all(|network| network.is_some()),
             "server.trusted_proxies: expected IP addresses, or networks as ADDRESS/BITS",
         ),
         (

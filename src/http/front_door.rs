@@ -35,22 +35,16 @@ pub struct FrontDoor {
 }
 
 impl FrontDoor {
-    pub fn new(authenticator: Arc<Authenticator>, config: &Config, tasks: Tasks) -> anyhow::Result<Self> {
-        let network = |text: &String| {
-            let parsed = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-            parsed.map_err(|_| {
-                anyhow::anyhow!("server.trusted_proxies must hold addresses, or networks such as 10.0.0.0/8")
-            })
-        };
+    pub fn new(authenticator: Arc<Authenticator>, config: &Config, tasks: Tasks) -> Self {
         let json = Limit { stated: config.server.max_body_bytes, slack: 0 };
-        Ok(Self {
-            proxies: config.server.trusted_proxies.iter().map(network).collect::<Result<_, _>>()?,
+        Self {
+            proxies: config.server.proxy_networks().flatten().collect(),
             authenticator,
             json,
             upload: Limit { stated: config.documents.max_file_bytes, slack: FORM_OVERHEAD_BYTES },
             audio: Limit { stated: config.server.max_audio_bytes, slack: FORM_OVERHEAD_BYTES },
             tasks,
-        })
+        }
     }
 
     /// The nearest address that is no trusted proxy's. Those further off are the client's own word.

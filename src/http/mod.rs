@@ -124,7 +124,7 @@ impl App {
         compliance.start_jobs(&node, config.retention.interval_seconds.get());
 
         let management = Routes::new()
-            .merge(sign_in.routes()?)
+            .merge(sign_in.routes())
             .merge(conversations.routes())
             .merge(compliance.routes())
             .merge(tenants::routes(Arc::clone(&tenants)))
@@ -167,7 +167,7 @@ impl App {
             .fallback(no_such_route)
             .method_not_allowed_fallback(wrong_method)
             .layer(middleware::from_fn_with_state(
-                Arc::new(FrontDoor::new(authenticator, config, tasks.clone())?),
+                Arc::new(FrontDoor::new(authenticator, config, tasks.clone())),
                 front_door::admit,
             ));
         Ok(Self { tenants, knowledge, ready, router, closing, tls, store, node, tasks, ledger_writer })

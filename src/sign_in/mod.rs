@@ -43,19 +43,13 @@ pub struct SignIn {
 }
 
 impl SignIn {
-    pub fn routes(self) -> anyhow::Result<Routes> {
-        anyhow::ensure!(
-            self.sign_up_plan.is_none() || self.mailer.is_some(),
-            "sign_in.sign_up_plan needs sign_in.mail"
-        );
+    pub fn routes(self) -> Routes {
         let never_cached = async |mut response: Response| {
             response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
             response
         };
         let routes = login::routes().merge(password_tokens::routes()).merge(mfa::routes()).merge(sign_up::routes());
-        Ok(routes
-            .wrapped(|router| router.route_layer(middleware::map_response(never_cached)))
-            .with_state(Arc::new(self)))
+        routes.wrapped(|router| router.route_layer(middleware::map_response(never_cached))).with_state(Arc::new(self))
     }
 
     fn directory_index(&self, email: &str) -> [u8; 32] {

@@ -1,15 +1,15 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use chrono::{DateTime, Datelike, Months, NaiveDate, NaiveTime, SubsecRound, Utc};
+use chrono::{DateTime, Datelike, Months, NaiveDate, NaiveTime, SubsecRound, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 
 use crate::routing::schema_as;
 
-/// Lets tests move the clock ahead. A release build ignores it, so that no stray variable can expire anything.
-static CLOCK_AHEAD: LazyLock<Duration> = LazyLock::new(|| {
+/// Lets tests move the clock. A release build ignores it, so that no stray variable can expire anything.
+static CLOCK_AHEAD: LazyLock<TimeDelta> = LazyLock::new(|| {
     let seconds = crate::config::variable("PORTARIA_TEST_CLOCK_AHEAD_SECONDS").filter(|_| cfg!(debug_assertions));
-    Duration::from_secs(seconds.and_then(|seconds| seconds.parse().ok()).unwrap_or(0))
+    seconds.and_then(|seconds| TimeDelta::try_seconds(seconds.parse().ok()?)).unwrap_or_default()
 });
 
 pub const fn days(count: u32) -> Duration {

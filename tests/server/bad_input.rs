@@ -30,7 +30,7 @@ async fn a_bad_chat_request_names_its_fault_and_reaches_neither_provider_nor_led
     for (fields, cause) in faults {
         tenant.chat(with(chat("gpt-4o", "hi"), fields)).await.refused(400, "invalid_request", cause);
     }
-    tenant.chat(json!([])).await.refused(400, "invalid_request", "expected a map");
+    tenant.chat(json!([])).await.refused(400, "invalid_request", "must be a JSON object");
     tenant.ask("mystery-7b", "hi").await.refused(404, "model_not_found", "`mystery-7b` is not known");
     tenant.ask("gpt-4o+magic", "hi").await.refused(404, "model_not_found", "one suffix");
 

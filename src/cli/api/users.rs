@@ -37,7 +37,7 @@ enum Action {
         /// An id or an e-mail address
         user: String,
         #[command(flatten)]
-        change: Change,
+        change: UserChange,
     },
     /// Refuse a user's keys and sign-ins; `change --status active` undoes it
     Deactivate {
@@ -63,7 +63,7 @@ struct NewUser {
 }
 
 #[derive(Args, Serialize)]
-struct Change {
+struct UserChange {
     /// A new address
     #[arg(long)]
     email: Option<String>,

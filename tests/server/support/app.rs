@@ -257,7 +257,7 @@ impl TestApp {
     /// Restarts it with its clock this far ahead of the real one.
     pub async fn move_clock(&mut self, days: f64) {
         self.stop();
-        self.set_env("PORTARIA_TEST_CLOCK_AHEAD_SECONDS", ((days * 86_400.0) as u64).to_string());
+        self.set_env("PORTARIA_TEST_CLOCK_AHEAD_SECONDS", ((days * 86_400.0) as i64).to_string());
         self.launch().await;
     }
 

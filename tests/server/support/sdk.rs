@@ -29,7 +29,7 @@ static PYTHON: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
 });
 
 /// A folder under target/ with the pinned npm packages.
-static NODE_PACKAGES: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
+pub static NODE_PACKAGES: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
     let (folder, manifest) =
         (Path::new(env!("CARGO_TARGET_TMPDIR")).join("node"), repository_file("tests/clients/package.json"));
     if std::fs::read(folder.join("installed.json")).ok() != std::fs::read(&manifest).ok() {
