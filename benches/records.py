@@ -9,7 +9,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from scale import Client, peak_mebibytes, serve
+from processes import peak_mebibytes
+from server import Client, serve
 
 ROWS_PER_IMPORT = 10_000
 FIRST_DAY = datetime.date(2026, 1, 1)

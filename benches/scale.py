@@ -7,25 +7,20 @@ point of its own. `recall` gets a distinct vector for each passage from a stand-
 
 import argparse
 import base64
-import http.client
 import itertools
 import json
-import os
 import random
 import statistics
-import subprocess
-import tempfile
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from processes import peak_mebibytes
+from server import Client, serve
 
-ROOT_KEY = "the-root-key-of-this-benchmark"
 PASSAGES_PER_FILE = 100
 DISTINCT_PASSAGES = 300
 QUERIES = 300
@@ -33,62 +28,17 @@ TINY_TENANT_PASSAGES = 200
 LEVELS = ["public", "internal", "restricted", "confidential"]
 
 
-class Client:
-    def __init__(self, port: int, key: str) -> None:
-        self.port, self.key = port, key
-
-    def call(self, path: str, body: Any = None, content_type: str = "application/json") -> Any:
-        payload = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
-        headers = {"authorization": f"Bearer {self.key}", "content-type": content_type}
-        connection = http.client.HTTPConnection("127.0.0.1", self.port)
-        connection.request("GET" if body is None else "POST", path, payload, headers)
-        reply = connection.getresponse()
-        answer = json.load(reply)
-        connection.close()
-        if reply.status != 200:
-            raise SystemExit(answer)
-        return answer
-
-    def new_tenant(self) -> "Client":
-        new = {"name": "bench", "type": "business", "owner_email": "bench@localhost", "legal_basis": "test data"}
-        return Client(self.port, self.call("/admin/tenants", new)["owner_key"])
-
-    def new_viewer(self, level: str) -> "Client":
-        user = self.call("/v1/users", {"email": "v@localhost", "name": "V", "role": "viewer", "access_level": level})
-        return Client(self.port, self.call("/v1/keys", {"user_id": user["id"]})["key"])
-
-    def load(self, passages: list[str]) -> None:
-        """Files take the four levels in turn."""
-        for number, first in enumerate(range(0, len(passages), PASSAGES_PER_FILE)):
-            text = "\n\n".join(passages[first : first + PASSAGES_PER_FILE])
-            parts = [('name="access_level"', LEVELS[number % 4]), ('name="file"; filename="a.md"', text)]
-            form = "".join(f"--cut\r\ncontent-disposition: form-data; {name}\r\n\r\n{body}\r\n" for name, body in parts)
-            last = self.call("/v1/documents", f"{form}--cut--\r\n".encode(), "multipart/form-data; boundary=cut")
-        while self.call(f"/v1/documents/{last['id']}")["status"] != "ready":
-            time.sleep(0.1)
-        while self.call("/v1/settings/embeddings")["documents_left"]:
-            time.sleep(0.1)
-
-
-@contextmanager
-def serve(binary: Path, settings: str = "", provider: str = "") -> Iterator[tuple[Client, int]]:
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "settings.toml").write_text(settings)
-        flags = ["--listen", "127.0.0.1:0", "--data-dir", "data", "--config", "settings.toml"]
-        inherited = {name: value for name, value in os.environ.items() if not name.startswith(("PORTARIA", "OPENAI"))}
-        env = inherited | {"PORTARIA_ROOT_KEY": ROOT_KEY, "OPENAI_BASE_URL": provider, "RUST_LOG": "error"}
-        command = [str(binary.resolve()), "serve", *flags]
-        with subprocess.Popen(command, cwd=folder, env=env, stdout=subprocess.PIPE, text=True) as server:
-            try:
-                assert server.stdout
-                yield Client(int(server.stdout.readline().rsplit(":", 1)[1]), ROOT_KEY), server.pid
-            finally:
-                server.terminate()
-
-
-def peak_mebibytes(pid: int) -> int:
-    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) // 1024
+def load(owner: Client, passages: list[str]) -> None:
+    """Files take the four levels in turn."""
+    for number, first in enumerate(range(0, len(passages), PASSAGES_PER_FILE)):
+        text = "\n\n".join(passages[first : first + PASSAGES_PER_FILE])
+        parts = [('name="access_level"', LEVELS[number % 4]), ('name="file"; filename="a.md"', text)]
+        form = "".join(f"--cut\r\ncontent-disposition: form-data; {name}\r\n\r\n{body}\r\n" for name, body in parts)
+        last = owner.call("/v1/documents", f"{form}--cut--\r\n".encode(), "multipart/form-data; boundary=cut")
+    while owner.call(f"/v1/documents/{last['id']}")["status"] != "ready":
+        time.sleep(0.1)
+    while owner.call("/v1/settings/embeddings")["documents_left"]:
+        time.sleep(0.1)
 
 
 def latencies(viewer: Client, questions: list[str]) -> str:
@@ -111,9 +61,9 @@ def speed(binary: Path, count: int) -> None:
         with serve(binary) as (root, pid):
             owner = root.new_tenant()
             started = time.monotonic()
-            owner.load(pool)
+            load(owner, pool)
             embedded = time.monotonic()
-            owner.load(list(itertools.islice(itertools.cycle(pool), size - len(pool))))
+            load(owner, list(itertools.islice(itertools.cycle(pool), size - len(pool))))
             print(f"{len(pool)} passages embedded in {embedded - started:.0f} s", end="; ")
             print(f"{size} in all, {time.monotonic() - embedded:.0f} s more")
             print(f"  reading all levels: {latencies(owner, questions)}")
@@ -145,7 +95,7 @@ def recall(binary: Path, count: int) -> None:
     with serve(binary, settings, f"http://127.0.0.1:{provider.server_port}/v1") as (root, _):
         tenants = {size: root.new_tenant() for size in [count, TINY_TENANT_PASSAGES]}
         for size, owner in tenants.items():
-            owner.load([f"# Section\n\nn{number}" for number in range(size)])
+            load(owner, [f"# Section\n\nn{number}" for number in range(size)])
         for size, owner in tenants.items():
             viewer, hits = owner.new_viewer("public"), 0
             readable = np.flatnonzero(np.arange(size) // PASSAGES_PER_FILE % 4 == 0)
