@@ -25,26 +25,55 @@ function pendingCount(signal) {
 }
 
 const brand = () =>
-  h('div.brand', h('img', { src: '/console/logo.svg', alt: '' }), twoLines('Portaria', isRoot() ? t('Server operator') : session.tenant.name));
+  h(
+    'div.brand',
+    h('img', { src: '/console/logo.svg', alt: '' }),
+    twoLines('Portaria', isRoot() ? t('Server operator') : session.tenant.name),
+  );
 
 const unavailable = () =>
-  page(t('Not available'), '', empty('shield', t('There is nothing for you at this address'), t('The page does not exist, or your role does not include it. An admin can change your role.')));
+  page(
+    { title: t('Not available') },
+    empty(
+      'shield',
+      t('There is nothing for you at this address'),
+      t('The page does not exist, or your role does not include it. An admin can change your role.'),
+    ),
+  );
 
 /** @param {HTMLElement} app @param {AbortSignal} signal Ends when the shell is replaced. */
 export function showShell(app, signal) {
   const views = viewsOfUser();
   const main = h('main');
   const links = views.map((view) =>
-    h('a', { href: `#/${view.name}`, onclick: () => setMenu(false) }, icon(view.icon), view.title, view.name === 'approvals' && pendingCount(signal)),
+    h(
+      'a',
+      { href: `#/${view.name}`, onclick: () => setMenu(false) },
+      icon(view.icon),
+      view.title,
+      view.name === 'approvals' && pendingCount(signal),
+    ),
   );
-  const menu = views.map((view, index) => [view.group !== views[index - 1]?.group && h('div.menu-group', view.group), links[index]]);
+  const menu = views.map((view, index) => [
+    view.group !== views[index - 1]?.group && h('div.menu-group', view.group),
+    links[index],
+  ]);
   const user = h(
     'div.user',
     isRoot() ? twoLines(t('Root key'), null) : twoLines(userName(session.me.user_id), term(session.me.role)),
     button(t('Sign out'), signOut, { kind: 'quiet', icon: 'leave', iconOnly: true }),
   );
-  const sidebar = h('aside.sidebar', brand(), h('nav', { 'aria-label': t('Main menu') }, menu), h('footer', preferences(), user));
-  const toggle = button(t('Menu'), () => setMenu(toggle.ariaExpanded !== 'true'), { kind: 'quiet', icon: 'menu', iconOnly: true });
+  const sidebar = h(
+    'aside.sidebar',
+    brand(),
+    h('nav', { 'aria-label': t('Main menu') }, menu),
+    h('footer', preferences(), user),
+  );
+  const toggle = button(t('Menu'), () => setMenu(toggle.ariaExpanded !== 'true'), {
+    kind: 'quiet',
+    icon: 'menu',
+    iconOnly: true,
+  });
   const focusTitle = () => main.querySelector('h1')?.focus({ preventScroll: true });
 
   /** @param {boolean} isOpen */
@@ -68,12 +97,20 @@ export function showShell(app, signal) {
     scrollTo(0, 0);
   }
 
-  fill(app, h('button.skip', { onclick: focusTitle }, t('Skip to the content')), h('div.shell', h('header.topbar', brand(), toggle), sidebar, main));
-  addEventListener('hashchange', () => {
-    showView();
-    // A screen reader then says where the user has arrived.
-    focusTitle();
-  }, { signal });
+  fill(
+    app,
+    h('button.skip', { onclick: focusTitle }, t('Skip to the content')),
+    h('div.shell', h('header.topbar', brand(), toggle), sidebar, main),
+  );
+  addEventListener(
+    'hashchange',
+    () => {
+      showView();
+      // A screen reader then says where the user has arrived.
+      focusTitle();
+    },
+    { signal },
+  );
   showView();
   if (!isRoot()) followEvents(signal);
 }

@@ -24,7 +24,9 @@ export function explain(error) {
     invalid_link: t('This link has expired or has been used. Ask for a new one.'),
     too_many_tries: t('Too many tries. Wait a few minutes and try again.'),
   };
-  return known[error instanceof ApiError ? error.code : ''] ?? error.message.charAt(0).toUpperCase() + error.message.slice(1);
+  return (
+    known[error instanceof ApiError ? error.code : ''] ?? error.message.charAt(0).toUpperCase() + error.message.slice(1)
+  );
 }
 
 /** @param {string} path @param {Json} query Empty values are left out. */
@@ -79,7 +81,9 @@ export const remove = (path, body) => send('DELETE', path, { body }).then(json);
 /** A call before anyone has signed in. @param {string} path @param {{body?: Json, token?: string}} options */
 export async function anonymous(path, { body, token } = {}) {
   const headers = { 'content-type': 'application/json', ...(token && { authorization: `Bearer ${token}` }) };
-  return json(await checked(await fetch(path, { method: body ? 'POST' : 'GET', headers, body: body && JSON.stringify(body) })));
+  return json(
+    await checked(await fetch(path, { method: body ? 'POST' : 'GET', headers, body: body && JSON.stringify(body) })),
+  );
 }
 
 /** Every page of a list. @param {string} path @param {Json} query @returns {Promise<Json[]>} */

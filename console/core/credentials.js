@@ -49,7 +49,8 @@ let refreshing = null;
 /** A refresh token works once, so callers share one exchange. @param {string} refused The access token that is no good. */
 export function refresh(refused) {
   // Locks exist only on HTTPS and localhost.
-  const run = async () => (navigator.locks ? navigator.locks.request('refresh', () => exchange(refused)) : exchange(refused));
+  const run = async () =>
+    navigator.locks ? navigator.locks.request('refresh', () => exchange(refused)) : exchange(refused);
   refreshing ??= run().finally(() => (refreshing = null));
   return refreshing;
 }

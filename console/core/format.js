@@ -31,7 +31,8 @@ function formatted(time, options) {
 }
 
 /** @param {string | null} time */
-export const dateTime = (time) => formatted(time, { dateStyle: language() === 'en' ? 'medium' : 'short', timeStyle: 'short' });
+export const dateTime = (time) =>
+  formatted(time, { dateStyle: language() === 'en' ? 'medium' : 'short', timeStyle: 'short' });
 
 /** The server's days and months are UTC's. @param {string | null} time */
 export const date = (time) => formatted(time, { dateStyle: language() === 'en' ? 'medium' : 'short', timeZone: 'UTC' });

@@ -3,7 +3,8 @@
 import portuguese from '../locales/pt-BR.js';
 import terms from '../locales/terms.js';
 
-export const language = () => localStorage.getItem('language') ?? (navigator.language.startsWith('pt') ? 'pt-BR' : 'en');
+export const language = () =>
+  localStorage.getItem('language') ?? (navigator.language.startsWith('pt') ? 'pt-BR' : 'en');
 
 /** @param {string} english A literal, so that the tests can find it. @param {Json} values For its `{names}`. */
 export function t(english, values = {}) {

@@ -1,7 +1,11 @@
 // An address is `#/VIEW/PART/…`.
 
 /** Parts go into API paths, so one that is not a plain name, id or token is dropped. */
-export const currentPath = () => location.hash.split('/').slice(1).filter((part) => /^[\w-]+$/.test(part));
+export const currentPath = () =>
+  location.hash
+    .split('/')
+    .slice(1)
+    .filter((part) => /^[\w-]+$/.test(part));
 
 /** Shows a view, even if it is the one on show. @param {string} path */
 export function go(path) {

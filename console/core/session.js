@@ -18,7 +18,11 @@ export const can = (...permissions) => permissions.every((permission) => session
 export async function loadSession() {
   Object.assign(session, { me: {}, tenant: {}, entities: [], users: [] });
   if (isRoot()) return;
-  [session.me, session.tenant, session.entities] = await Promise.all([get('/v1/me'), get('/v1/tenant'), listAll('/v1/entities')]);
+  [session.me, session.tenant, session.entities] = await Promise.all([
+    get('/v1/me'),
+    get('/v1/tenant'),
+    listAll('/v1/entities'),
+  ]);
   if (can('user.manage')) await loadUsers();
 }
 
@@ -43,7 +47,9 @@ export function userName(id) {
 
 /** @returns {Option[]} */
 export const userOptions = () =>
-  session.users.filter((user) => !user.erased_at).map((user) => [user.id, user.name ? `${user.name} (${user.email})` : user.email]);
+  session.users
+    .filter((user) => !user.erased_at)
+    .map((user) => [user.id, user.name ? `${user.name} (${user.email})` : user.email]);
 
 /** Nobody can give a level above their own. */
 export const levelOptions = () => termOptions(LEVELS.slice(0, LEVELS.indexOf(session.me.access_level) + 1));

@@ -12,7 +12,7 @@
  * @typedef {object} Field
  * @property {string} name
  * @property {string} label
- * @property {string} [type] An input's type, or `textarea`, `json`, `words`, `decimal`, `select` or `choices`.
+ * @property {string} [type] An input's type, or `textarea`, `json`, `words`, `decimal` or `select`.
  * @property {any} [value]
  * @property {boolean} [required]
  * @property {string | null} [hint]

@@ -18,18 +18,37 @@ export function columnChart({ titles, points, format }) {
   const slot = 100 / points.length;
   const grid = [0, 0.5, 1].map((share) => {
     const y = top + height * (1 - share);
-    return [svg('line', { x1: 0, x2: '100%', y1: y, y2: y }), svg('text', { x: -8, y: y + 4, 'text-anchor': 'end' }, format(ceiling * share))];
+    return [
+      svg('line', { x1: 0, x2: '100%', y1: y, y2: y }),
+      svg('text', { x: -8, y: y + 4, 'text-anchor': 'end' }, format(ceiling * share)),
+    ];
   });
   const columns = points.map(({ label, tick, value }, index) => {
     const size = value && Math.max(2, (value / ceiling) * height);
-    const box = { x: `${slot * (index + 0.16)}%`, width: `${slot * 0.68}%`, y: top + height - size, height: size, rx: 2 };
+    const box = {
+      x: `${slot * (index + 0.16)}%`,
+      width: `${slot * 0.68}%`,
+      y: top + height - size,
+      height: size,
+      rx: 2,
+    };
     return [
       svg('rect', box, svg('title', `${label}: ${format(value)}`)),
       tick && svg('text', { x: `${slot * (index + 0.5)}%`, y: top + height + 18, 'text-anchor': 'middle' }, tick),
     ];
   });
-  const inWords = table([[titles[0], (point) => point.label], [titles[1], (point) => format(point.value)]], points);
-  return h('div.chart', svg('svg', { width: '100%', height: top + height + 24, 'aria-hidden': 'true' }, grid, columns), h('div.unseen', inWords));
+  const inWords = table(
+    [
+      [titles[0], (point) => point.label],
+      [titles[1], (point) => format(point.value)],
+    ],
+    points,
+  );
+  return h(
+    'div.chart',
+    svg('svg', { width: '100%', height: top + height + 24, 'aria-hidden': 'true' }, grid, columns),
+    h('div.unseen', inWords),
+  );
 }
 
 /** A bar that is filled to `share` of its length. The figure must stand beside it as text. @param {number} share */

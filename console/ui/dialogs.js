@@ -11,7 +11,12 @@ export function dialog(title, content, shape = 'narrow') {
   const id = uniqueId();
   const closer = button(t('Close'), () => node.close(), { kind: 'quiet', icon: 'close', iconOnly: true });
   const node = /** @type {HTMLDialogElement} */ (
-    h('dialog', { class: shape, 'aria-labelledby': id, onclose: () => node.remove() }, h('header', h('h2', { id }, title), closer), h('div.stack', content))
+    h(
+      'dialog',
+      { class: shape, 'aria-labelledby': id, onclose: () => node.remove() },
+      h('header', h('h2', { id }, title), closer),
+      h('div.stack', content),
+    )
   );
   // A drawer holds nothing that was typed, so a click beside it can close it.
   if (shape === 'drawer') node.addEventListener('click', (event) => event.target === node && node.close());
@@ -38,7 +43,7 @@ export function formDialog({ title, lead, done, wide, fields = [], onSubmit, ...
     },
   });
   const node = dialog(title, [lead && h('p.muted', lead), content], wide ? 'wide' : 'narrow');
-  cancel.focus();
+  cancel.focus({ preventScroll: true });
   focusFirstField(content);
 }
 

@@ -1,6 +1,6 @@
 /** @import {Child, Control, Field, Json} from '../core/types.js' */
 import { explain } from '../core/api.js';
-import { debounced, each, fill, h, uniqueId } from '../core/dom.js';
+import { debounced, fill, h, uniqueId } from '../core/dom.js';
 import { t } from '../core/i18n.js';
 import { notice } from './parts.js';
 
@@ -19,24 +19,27 @@ const TYPES = {
   decimal: { attributes: { type: 'number', step: 'any' } },
   'datetime-local': { show: localTime, parse: (text) => new Date(text).toISOString() },
   textarea: { tag: 'textarea', attributes: { rows: 3 } },
-  json: { tag: 'textarea', attributes: { rows: 4, class: 'mono' }, show: (value) => JSON.stringify(value, null, 2), parse: JSON.parse },
-  words: { attributes: { type: 'text' }, show: (words) => words.join(', '), parse: (text) => text.split(',').map((word) => word.trim()).filter(Boolean) },
+  json: {
+    tag: 'textarea',
+    attributes: { rows: 4, class: 'mono' },
+    show: (value) => JSON.stringify(value, null, 2),
+    parse: JSON.parse,
+  },
+  words: {
+    attributes: { type: 'text' },
+    show: (words) => words.join(', '),
+    parse: (text) =>
+      text
+        .split(',')
+        .map((word) => word.trim())
+        .filter(Boolean),
+  },
   select: { tag: 'select' },
 };
-
-/** @param {Field} field @returns {Control} */
-function choices({ label, hint, options, value }) {
-  const boxes = each(options, ([name, text]) =>
-    h('label.check', h('input', { type: 'checkbox', value: name, checked: value?.includes(name) }), text),
-  );
-  const node = h('fieldset', h('legend', label), hint && h('small.muted', hint), h('div.choices', boxes));
-  return { node, read: () => [...node.querySelectorAll('input')].filter((box) => box.checked).map((box) => box.value) };
-}
 
 /** A labelled input. Left empty, it reads as null. @param {Field} field @returns {Control} */
 export function control(field) {
   if (field.control) return field.control;
-  if (field.type === 'choices') return choices(field);
   const { name, label, type = 'text', value, required, hint } = field;
   const { tag = 'input', attributes, show = String, parse } = TYPES[type] ?? {};
   const id = uniqueId();
@@ -54,17 +57,26 @@ export function control(field) {
     // A value that is not on offer must survive an edit of the other fields.
     if (hasValue && !options.some(([option]) => option === value)) options.push([value, value]);
     if (field.blank || !hasValue) options.unshift(['', field.blank ?? t('Choose…')]);
-    fill(input, options.map(([option, text]) => h('option', { value: option }, text)));
+    fill(
+      input,
+      options.map(([option, text]) => h('option', { value: option }, text)),
+    );
   }
   if (hasValue) input.value = show(value);
-  if (type === 'json') input.addEventListener('input', () => input.setCustomValidity(isJson(input.value) ? '' : t('This is not valid JSON.')));
+  if (type === 'json')
+    input.addEventListener('input', () =>
+      input.setCustomValidity(isJson(input.value) ? '' : t('This is not valid JSON.')),
+    );
 
   const read = () => {
     if (type === 'file') return input.files?.[0] ?? null;
     const text = type === 'password' ? input.value : input.value.trim();
     return text === '' ? null : parse ? parse(text) : text;
   };
-  return { node: h('div.field', { class: required ? 'required' : null }, h('label', { for: id }, label), input, help), read };
+  return {
+    node: h('div.field', { class: required ? 'required' : null }, h('label', { for: id }, label), input, help),
+    read,
+  };
 }
 
 /** @param {string} text */
@@ -81,7 +93,11 @@ function isJson(text) {
 export function group(fields, layout = 'fields') {
   const controls = fields.filter((field) => field !== false).map((field) => ({ name: field.name, ...control(field) }));
   return {
-    node: h('div', { class: layout }, controls.map(({ node }) => node)),
+    node: h(
+      'div',
+      { class: layout },
+      controls.map(({ node }) => node),
+    ),
     read: () => Object.fromEntries(controls.map(({ name, read }) => [name, read()])),
   };
 }
@@ -114,14 +130,19 @@ export function repeated({ label, add, values, item }) {
   };
   const adder = h('button.button', { type: 'button', onclick: () => focusFirstField(append(undefined)) }, add);
   values.forEach(append);
-  return { node: h('fieldset', h('legend', label), rows, h('div', adder)), read: () => [...items].map((made) => made.read()) };
+  return {
+    node: h('fieldset', h('legend', label), rows, h('div', adder)),
+    read: () => [...items].map((made) => made.read()),
+  };
 }
 
 /** @param {Element} within */
-export const focusFirstField = (within) => /** @type {HTMLElement | null} */ (within.querySelector('input, select, textarea'))?.focus();
+export const focusFirstField = (within) =>
+  /** @type {HTMLElement | null} */ (within.querySelector('input, select, textarea'))?.focus();
 
 /** @param {Json} values */
-export const withoutNulls = (values) => Object.fromEntries(Object.entries(values).filter(([, value]) => value !== null));
+export const withoutNulls = (values) =>
+  Object.fromEntries(Object.entries(values).filter(([, value]) => value !== null));
 
 /** @typedef {{fields: Fields, submit: string, onSubmit: (values: Json) => unknown, danger?: boolean, layout?: string, beside?: Child}} Form */
 

@@ -15,7 +15,9 @@ const INLINE = new RegExp(
     /~~(?<struck>\S.{0,1000}?)~~/,
     /\*(?<starred>[^\s*](?:[^*\n]*[^\s*])?)\*/,
     /(?<!\w)_(?<underscored>[^\s_][^_\n]*)_(?!\w)/,
-  ].map((pattern) => pattern.source).join('|'),
+  ]
+    .map((pattern) => pattern.source)
+    .join('|'),
   'g',
 );
 const ITEM = /^(\s*)([-*+]|\d{1,9}[.)])\s+(.*)/;
@@ -55,13 +57,34 @@ function take(lines, passes) {
 }
 
 /** @param {string[]} lines */
-const startsTable = ([head, rule = '']) => head.includes('|') && /^[\s|:-]+$/.test(rule) && rule.includes('-') && rule.includes('|');
+const startsTable = ([head, rule = '']) =>
+  head.includes('|') && /^[\s|:-]+$/.test(rule) && rule.includes('-') && rule.includes('|');
 
 /** @param {string[]} lines @param {Cite} cite */
 function table(lines, cite) {
-  const [head, , ...rows] = take(lines, (line) => line.includes('|')).map((line) => line.trim().replace(/^\||\|$/g, '').split(/(?<!\\)\|/));
-  const row = (/** @type {string} */ tag, /** @type {string[]} */ cells) => h('tr', cells.map((cell) => h(tag, inline(cell.trim(), cite))));
-  return h('div.scrolls', { tabindex: 0 }, h('table', h('thead', row('th', head)), h('tbody', rows.map((cells) => row('td', cells)))));
+  const [head, , ...rows] = take(lines, (line) => line.includes('|')).map((line) =>
+    line
+      .trim()
+      .replace(/^\||\|$/g, '')
+      .split(/(?<!\\)\|/),
+  );
+  const row = (/** @type {string} */ tag, /** @type {string[]} */ cells) =>
+    h(
+      'tr',
+      cells.map((cell) => h(tag, inline(cell.trim(), cite))),
+    );
+  return h(
+    'div.scrolls',
+    { tabindex: 0 },
+    h(
+      'table',
+      h('thead', row('th', head)),
+      h(
+        'tbody',
+        rows.map((cells) => row('td', cells)),
+      ),
+    ),
+  );
 }
 
 /** @param {string[]} lines @param {Cite} cite @param {number} depth */
@@ -69,7 +92,7 @@ function list(lines, cite, depth) {
   const [, indent, firstMarker] = ITEM.exec(lines[0]) ?? [];
   const isNumbered = /\d/.test(firstMarker);
   const items = [];
-  for (let item; (item = ITEM.exec(lines[0] ?? '')) && /\d/.test(item[2]) === isNumbered; ) {
+  for (let item; (item = ITEM.exec(lines[0] ?? '')) && /\d/.test(item[2]) === isNumbered;) {
     lines.shift();
     const inner = take(lines, (line) => !line.trim() || line.search(/\S/) > indent.length);
     items.push(h('li', blocks([item[3], ...inner], cite, depth + 1)));
@@ -82,7 +105,14 @@ function block(lines, cite, depth) {
   if (startsTable(lines)) return table(lines, cite);
   if (depth < DEEPEST && ITEM.test(lines[0])) return list(lines, cite, depth);
   if (depth < DEEPEST && QUOTE.test(lines[0])) {
-    return h('blockquote', blocks(take(lines, (line) => QUOTE.test(line)).map((line) => line.replace(QUOTE, '')), cite, depth + 1));
+    return h(
+      'blockquote',
+      blocks(
+        take(lines, (line) => QUOTE.test(line)).map((line) => line.replace(QUOTE, '')),
+        cite,
+        depth + 1,
+      ),
+    );
   }
   const first = lines.shift() ?? '';
   if (FENCE.test(first)) {
@@ -94,7 +124,11 @@ function block(lines, cite, depth) {
   const heading = HEADING.exec(first);
   if (heading) return h(`h${Math.min(heading[1].length + 2, 6)}`, inline(heading[2], cite));
   const paragraph = [first.trim()];
-  while (lines[0]?.trim() && !startsTable(lines) && ![ITEM, FENCE, HEADING, QUOTE, RULE].some((start) => start.test(lines[0]))) {
+  while (
+    lines[0]?.trim() &&
+    !startsTable(lines) &&
+    ![ITEM, FENCE, HEADING, QUOTE, RULE].some((start) => start.test(lines[0]))
+  ) {
     paragraph.push(lines.shift()?.trim() ?? '');
   }
   return h('p', inline(paragraph.join('\n'), cite));

@@ -12,13 +12,26 @@ export function applyPreferences() {
 }
 
 export function preferences() {
-  const languages = control({ name: 'language', label: t('Language'), type: 'select', value: language(), options: [['en', 'English'], ['pt-BR', 'Português']] });
+  const languages = control({
+    name: 'language',
+    label: t('Language'),
+    type: 'select',
+    value: language(),
+    options: [
+      ['en', 'English'],
+      ['pt-BR', 'Português'],
+    ],
+  });
   const themes = control({
     name: 'theme',
     label: t('Theme'),
     type: 'select',
     value: theme(),
-    options: [['system', t('Automatic')], ['light', t('Light')], ['dark', t('Dark')]],
+    options: [
+      ['system', t('Auto theme')],
+      ['light', t('Light')],
+      ['dark', t('Dark')],
+    ],
   });
   languages.node.addEventListener('change', () => {
     localStorage.setItem('language', languages.read());

@@ -1,19 +1,30 @@
 /** @import {Field, Json} from '../core/types.js' */
-import { get, post, put } from '../core/api.js';
+import { ApiError, get, post, put } from '../core/api.js';
 import { h } from '../core/dom.js';
 import { t, term } from '../core/i18n.js';
 import { go } from '../core/router.js';
 import { can, session, userName } from '../core/session.js';
 import { copyable, formDialog, secretDialog } from '../ui/dialogs.js';
-import { badge, button, card, facts, page, remote } from '../ui/parts.js';
+import { badge, button, card, facts, notice, page, remote } from '../ui/parts.js';
 import { newPasswordFields, sameTwice } from './new-password.js';
 import { eraseSubject, exportSubject } from './privacy/subjects.js';
 import { sessionList } from './sessions.js';
 
 /** @returns {Field} */
-const passwordField = () => ({ name: 'password', label: t('Current password'), type: 'password', required: true, attributes: { autocomplete: 'current-password' } });
+const passwordField = () => ({
+  name: 'password',
+  label: t('Current password'),
+  type: 'password',
+  required: true,
+  attributes: { autocomplete: 'current-password' },
+});
 /** @returns {Field} */
-const codeField = () => ({ name: 'code', label: t('Code'), required: true, attributes: { autocomplete: 'one-time-code' } });
+const codeField = () => ({
+  name: 'code',
+  label: t('Code'),
+  required: true,
+  attributes: { autocomplete: 'one-time-code' },
+});
 
 /** @param {() => unknown} onChange */
 const changePassword = (onChange) =>
@@ -23,7 +34,8 @@ const changePassword = (onChange) =>
     fields: [passwordField(), ...newPasswordFields()],
     submit: t('Save'),
     done: t('Saved.'),
-    onSubmit: (values) => put('/v1/me/password', { password: values.password, new_password: sameTwice(values) }).then(onChange),
+    onSubmit: (values) =>
+      put('/v1/me/password', { password: values.password, new_password: sameTwice(values) }).then(onChange),
   });
 
 /** A newcomer has only a key, and gets a password by inviting themself. */
@@ -38,7 +50,10 @@ function confirmFactor({ secret, otpauth_url: url }, onChange) {
   formDialog({
     title: t('Set up the second factor'),
     lead: t('Enter this secret in your authenticator app, and then type the code that it shows.'),
-    fields: [{ name: 'secret', label: '', control: { node: h('div.tight', copyable(secret), link), read: () => null } }, codeField()],
+    fields: [
+      { name: 'secret', label: '', control: { node: h('div.tight', copyable(secret), link), read: () => null } },
+      codeField(),
+    ],
     submit: t('Turn on'),
     async onSubmit({ code }) {
       const { recovery_codes: codes } = await post('/v1/me/mfa/confirm', { code });
@@ -68,26 +83,56 @@ function factorButton(isOn, onChange) {
   return isOn ? button(t('Turn off'), turnOff) : button(t('Set up'), turnOn);
 }
 
+/** An agent's key, or one with fewer rights than its user, may not manage the account. Only a refusal tells. */
+async function mayManageAccount() {
+  try {
+    return Boolean(await get('/v1/sessions', { limit: 1 }));
+  } catch (error) {
+    if (error instanceof ApiError && error.status === 403) return false;
+    throw error;
+  }
+}
+
 export const accountView = () =>
   page(
-    t('Your account'),
-    t('How you sign in, and the data that is held about you.'),
+    { title: t('Your account'), lead: t('How you sign in, and the data that is held about you.') },
     remote(async (reload) => {
       const me = await get('/v1/me');
+      const profile = card(
+        { title: userName(me.user_id) },
+        facts([
+          [t('E-mail'), me.email],
+          [t('Organisation'), session.tenant.name],
+          [t('Role'), term(me.role)],
+          [t('Access level'), badge(me.access_level)],
+        ]),
+      );
+      if (!(await mayManageAccount()))
+        return [profile, notice('info', t('This key is limited, so it cannot manage the account.'))];
       const path = `/v1/users/${me.user_id}`;
       const lacksPassword = can('user.manage') && !(await get(path)).has_password;
       const password = lacksPassword
-        ? { lead: t('You have none yet. Set one to sign in as {email}, with no key.', me), actions: button(t('Set a password'), setFirstPassword, { kind: 'primary' }) }
+        ? {
+            lead: t('You have none yet. Set one to sign in as {email}, with no key.', me),
+            actions: button(t('Set a password'), setFirstPassword, { kind: 'primary' }),
+          }
         : { lead: t('At least 12 characters.'), actions: button(t('Change password'), () => changePassword(reload)) };
-      const factor = [badge(me.mfa_enabled ? 'active' : 'inactive', me.mfa_enabled ? t('On') : t('Off')), !lacksPassword && factorButton(me.mfa_enabled, reload)];
+      const factor = [
+        badge(me.mfa_enabled ? 'active' : 'inactive', me.mfa_enabled ? t('On') : t('Off')),
+        !lacksPassword && factorButton(me.mfa_enabled, reload),
+      ];
       const ownData = [
         button(t('Export my data'), () => exportSubject(path), { icon: 'download' }),
         button(t('Erase my data…'), () => eraseSubject(path, userName(me.user_id), () => null), { kind: 'danger' }),
       ];
       return [
-        card({ title: userName(me.user_id) }, facts([[t('E-mail'), me.email], [t('Organisation'), session.tenant.name], [t('Role'), term(me.role)], [t('Access level'), badge(me.access_level)]])),
+        profile,
         card({ title: t('Password'), ...password }),
-        card({ title: t('Second factor'), lead: t('A code from an authenticator app, asked for after your password.'), actions: factor }),
+        card({
+          title: t('Second factor'),
+          lead: t('A code from an authenticator app, asked for after your password.'),
+          actions: factor,
+        }),
         card({ title: t('Sessions') }, sessionList(me.user_id)),
         card({ title: t('Your data'), lead: t('Take a copy of it, or ask for it to be erased.'), actions: ownData }),
       ];

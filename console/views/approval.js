@@ -1,8 +1,8 @@
 // One approval: what would change, what would be sent, and the decision.
 /** @import {Json} from '../core/types.js' */
-import { absent, explain, get, post } from '../core/api.js';
+import { explain, get, post } from '../core/api.js';
 import { each, fill, h } from '../core/dom.js';
-import { dateTime, shortId } from '../core/format.js';
+import { dateTime } from '../core/format.js';
 import { t, term } from '../core/i18n.js';
 import { announce } from '../core/live.js';
 import { can, entityNamed, session, userName } from '../core/session.js';
@@ -14,27 +14,54 @@ import { recordName, shownValue } from './records/values.js';
 
 /** @param {Json} approval */
 export const requester = (approval) =>
-  approval.by_agent ? t('The agent, for {name}', { name: userName(approval.requested_by) }) : userName(approval.requested_by);
+  approval.by_agent
+    ? t('The agent, for {name}', { name: userName(approval.requested_by) })
+    : userName(approval.requested_by);
 
-/** The names of the records that these values refer to, since nobody can judge a change of ids. @param {Json | undefined} entity @param {Json | null} values */
+/** @param {string} entityName @param {string} id */
+async function nameOf(entityName, id) {
+  const entity = entityNamed(entityName);
+  const [record] = entity ? (await get(`/v1/entities/${entityName}`, { id, deleted: 'include' })).data : [];
+  return record && recordName(entity, record);
+}
+
+/** Every reference in a value, at any depth.
+ * @param {Json | undefined} field @param {any} value @param {string[]} path @param {Json} [parent]
+ * @returns {{path: string, entity: string, id: string}[]} */
+function references(field, value, path, parent) {
+  if (!field || !value) return [];
+  if (typeof value === 'object') {
+    return Object.entries(value).flatMap(([key, inner]) =>
+      references(field.items ?? field.fields[key], inner, [...path, key], value),
+    );
+  }
+  const entity = field.entity ?? field.entity_by_type[parent?.type];
+  return entity ? [{ path: path.join('.'), entity, id: value }] : [];
+}
+
+/** Nobody can judge a change of ids, so each gets its record's name. @param {Json | undefined} entity @param {Json | null} values */
 async function referenceNames(entity, values) {
-  const names = Object.entries(values ?? {}).map(async ([name, id]) => {
-    const target = id && entityNamed(entity?.fields[name]?.entity);
-    const record = target && (await get(`/v1/entities/${target.name}/${id}`, { deleted: 'include' }).catch(absent));
-    return [name, record && recordName(target, record)];
-  });
+  const names = references(entity, values, []).map(async (found) => [found.path, await nameOf(found.entity, found.id)]);
   return Object.fromEntries(await Promise.all(names));
 }
 
 /** @param {Json} change @param {boolean} isOneOfMany */
 async function changeShown(change, isOneOfMany) {
   const entity = entityNamed(change.entity);
-  const [before, after] = await Promise.all([referenceNames(entity, change.before), referenceNames(entity, change.after)]);
+  const [before, after, title] = await Promise.all([
+    referenceNames(entity, change.before),
+    referenceNames(entity, change.after),
+    isOneOfMany && (change.before ? nameOf(change.entity, change.id) : recordName(entity, change.after)),
+  ]);
   const labels = { before, after };
+  // A deletion is shown as the loss of every value.
+  const sides =
+    change.action === 'delete' ? [{ ...change.before, is_deleted: null }, null] : [change.before, change.after];
   return h(
     'div.tight',
-    isOneOfMany && h('h3', `${term(change.action)} · ${term(change.entity)} ${shortId(change.id)}`),
-    comparison(change.before, change.after, (value, name, side) => shownValue(value, entity?.fields[name], labels[side], name)),
+    isOneOfMany &&
+      h('h3', [term(change.entity), title, term(change.action.split('.').at(-1))].filter(Boolean).join(' · ')),
+    comparison(sides[0], sides[1], (value, name, side) => shownValue(value, entity?.fields[name], labels[side], name)),
   );
 }
 
@@ -44,7 +71,14 @@ const outgoing = ({ type, content }) =>
     'div.tight',
     h('h3', t('What is sent: {channel}', { channel: term(type) })),
     content?.kind === 'mail'
-      ? h('div.letter', facts([[t('To'), content.to], [t('Subject'), content.subject]]), h('p.lines', content.text))
+      ? h(
+          'div.letter',
+          facts([
+            [t('To'), content.to],
+            [t('Subject'), content.subject],
+          ]),
+          h('p.lines', content.text),
+        )
       : jsonBlock(content),
   );
 
@@ -91,10 +125,17 @@ export const approvalCard = (id, title) =>
   remote(async (reload) => {
     const approval = await get(`/v1/approvals/${id}`);
     const isPending = approval.status === 'pending';
-    const allowsOwn = isPending && can('approval.decide') && approval.requested_by === session.me.user_id && (await get('/v1/settings/approvals')).allow_self_approval;
-    const changes = await Promise.all(each(approval.changes, (change) => changeShown(change, approval.change_count > 1)));
+    const allowsOwn =
+      isPending &&
+      can('approval.decide') &&
+      approval.requested_by === session.me.user_id &&
+      (await get('/v1/settings/approvals')).allow_self_approval;
+    const changes = await Promise.all(
+      each(approval.changes, (change) => changeShown(change, approval.change_count > 1)),
+    );
     const entity = entityNamed(approval.entity_type);
-    const exists = entity && each(approval.changes, (change) => change.id === approval.entity_id && change.before).some(Boolean);
+    const exists =
+      entity && each(approval.changes, (change) => change.id === approval.entity_id && change.before).some(Boolean);
     return h(
       'section.card',
       { 'aria-label': title },
@@ -102,10 +143,23 @@ export const approvalCard = (id, title) =>
       facts([
         [t('Asked by'), `${requester(approval)} · ${dateTime(approval.created_at)}`],
         [t('Why it waits'), term(`reason.${approval.reason}`)],
-        [t('Record'), exists ? button(term(approval.entity_type), () => showRecord(entity, approval.entity_id, reload), { kind: 'link' }) : term(approval.entity_type)],
+        [
+          t('Record'),
+          exists
+            ? button(
+                t('Open it in {name}', { name: term(approval.entity_type) }),
+                () => showRecord(entity, approval.entity_id, reload),
+                { kind: 'link' },
+              )
+            : term(approval.entity_type),
+        ],
       ]),
       changes,
-      approval.change_count > changes.length && notice('warn', t('These are the first {shown} of {all} changes.', { shown: changes.length, all: approval.change_count })),
+      approval.change_count > changes.length &&
+        notice(
+          'warn',
+          t('These are the first {shown} of {all} changes.', { shown: changes.length, all: approval.change_count }),
+        ),
       each(approval.sends, outgoing),
       isPending ? decision(approval, allowsOwn, reload) : outcome(approval),
     );

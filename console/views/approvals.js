@@ -1,7 +1,7 @@
 // The inbox. Its list follows the server's events; the approval being read is never swapped for another.
 /** @import {Json, Visit} from '../core/types.js' */
 import { get, put } from '../core/api.js';
-import { fill, h } from '../core/dom.js';
+import { each, fill, h } from '../core/dom.js';
 import { dateTime } from '../core/format.js';
 import { t, term } from '../core/i18n.js';
 import { whenChanged } from '../core/live.js';
@@ -25,7 +25,10 @@ async function titledPage(status, after) {
   });
   const records = (await Promise.all(lookups)).flatMap((found) => found.data);
   for (const approval of approvals) {
-    const record = records.find(({ id }) => id === approval.entity_id) ?? approval.changes[0]?.after ?? {};
+    const record =
+      records.find(({ id }) => id === approval.entity_id) ??
+      each(approval.changes, (change) => change.id === approval.entity_id && change.after).find(Boolean) ??
+      {};
     approval.title = `${term(approval.action)}: ${recordName(entityNamed(approval.entity_type), record) || term(approval.entity_type)}`;
   }
   return { approvals, hasMore: page.has_more };
@@ -96,7 +99,15 @@ async function editSettings() {
   const settings = await get('/v1/settings/approvals');
   formDialog({
     title: t('Approval settings'),
-    fields: [{ name: 'allow_self_approval', label: t('Let approvers approve their own requests'), type: 'checkbox', value: settings.allow_self_approval, hint: t('Without this, every change needs a second person.') }],
+    fields: [
+      {
+        name: 'allow_self_approval',
+        label: t('Let approvers approve their own requests'),
+        type: 'checkbox',
+        value: settings.allow_self_approval,
+        hint: t('Without this, every change needs a second person.'),
+      },
+    ],
     submit: t('Save'),
     done: t('Saved.'),
     onSubmit: (values) => put('/v1/settings/approvals', values).then(() => go('approvals')),
@@ -107,9 +118,15 @@ async function editSettings() {
 export function approvalsView(visit) {
   const titles = { pending: t('Waiting'), approved: t('Approved'), rejected: t('Rejected'), stale: t('Out of date') };
   return page(
-    t('Approvals'),
-    t('Changes that wait for a person. What you see is exactly what is applied.'),
-    can('settings.manage') && h('div.page-action', button(t('Settings'), editSettings)),
-    tabs('approvals', visit, Object.entries(titles).map(([status, title]) => [status, title, () => inbox(status, visit.signal)])),
+    {
+      title: t('Approvals'),
+      lead: t('Changes that wait for a person. What you see is exactly what is applied.'),
+      actions: can('settings.manage') && button(t('Settings'), editSettings),
+    },
+    tabs(
+      'approvals',
+      visit,
+      Object.entries(titles).map(([status, title]) => [status, title, () => inbox(status, visit.signal)]),
+    ),
   );
 }

@@ -20,7 +20,14 @@ function show(title, ...content) {
 }
 
 /** @param {string} [value] @returns {Field} */
-const emailField = (value) => ({ name: 'email', label: t('E-mail'), type: 'email', required: true, value, attributes: { autocomplete: 'username' } });
+const emailField = (value) => ({
+  name: 'email',
+  label: t('E-mail'),
+  type: 'email',
+  required: true,
+  value,
+  attributes: { autocomplete: 'username' },
+});
 
 const back = () => button(t('Back to signing in'), () => withPassword(), { kind: 'link' });
 
@@ -32,15 +39,26 @@ async function logIn(body) {
   } catch (error) {
     if (!(error instanceof ApiError)) throw error;
     if (error.code === 'mfa_required') askForCode(body);
-    else if (error.code === 'tenant_required') askForTenant(body, error.message.match(/[0-9a-f]{8}-[0-9a-f-]{27}/g) ?? []);
+    else if (error.code === 'tenant_required')
+      askForTenant(body, error.message.match(/[0-9a-f]{8}-[0-9a-f-]{27}/g) ?? []);
     else throw error;
   }
 }
 
 /** @param {Json} body */
 function askForCode(body) {
-  const code = { name: 'code', label: t('Code'), required: true, hint: t('From your authenticator app, or one of your recovery codes.'), attributes: { autocomplete: 'one-time-code' } };
-  show(t('Second factor'), form({ fields: [code], submit: t('Sign in'), onSubmit: (values) => logIn({ ...body, ...values }) }), back());
+  const code = {
+    name: 'code',
+    label: t('Code'),
+    required: true,
+    hint: t('From your authenticator app, or one of your recovery codes.'),
+    attributes: { autocomplete: 'one-time-code' },
+  };
+  show(
+    t('Second factor'),
+    form({ fields: [code], submit: t('Sign in'), onSubmit: (values) => logIn({ ...body, ...values }) }),
+    back(),
+  );
 }
 
 /** @param {Json} body @param {string[]} ids */
@@ -49,7 +67,16 @@ function askForTenant(body, ids) {
     t('Choose an organisation'),
     h('p.muted', t('This address has an account in more than one.')),
     form({
-      fields: [{ name: 'tenant_id', label: t('Organisation'), type: 'select', required: true, value: ids[0], options: ids.map((id) => [id, id]) }],
+      fields: [
+        {
+          name: 'tenant_id',
+          label: t('Organisation'),
+          type: 'select',
+          required: true,
+          value: ids[0],
+          options: ids.map((id) => [id, id]),
+        },
+      ],
       submit: t('Continue'),
       onSubmit: (values) => logIn({ ...body, ...values }),
     }),
@@ -64,9 +91,19 @@ function withPassword(message, account = {}) {
     t('Sign in'),
     message,
     form({
-      fields: [emailField(account.email), { name: 'password', label: t('Password'), type: 'password', required: true, attributes: { autocomplete: 'current-password' } }],
+      fields: [
+        emailField(account.email),
+        {
+          name: 'password',
+          label: t('Password'),
+          type: 'password',
+          required: true,
+          attributes: { autocomplete: 'current-password' },
+        },
+      ],
       submit: t('Sign in'),
-      onSubmit: (values) => logIn({ ...values, tenant_id: values.email === account.email ? account.tenant_id : undefined }),
+      onSubmit: (values) =>
+        logIn({ ...values, tenant_id: values.email === account.email ? account.tenant_id : undefined }),
     }),
     h('div.or', t('or')),
     button(t('Use an API key'), withKey, { icon: 'key' }),
@@ -78,8 +115,17 @@ function withPassword(message, account = {}) {
     (options) =>
       fill(
         links,
-        options.password_reset && button(t('Forgot your password?'), () => askForLink(t('Reset your password'), '/auth/password/forgot', []), { kind: 'link' }),
-        options.sign_up && button(t('Create an account'), () => askForLink(t('Create an account'), '/auth/sign-up', [{ name: 'name', label: t('Name'), required: true }]), { kind: 'link' }),
+        options.password_reset &&
+          button(t('Forgot your password?'), () => askForLink(t('Reset your password'), '/auth/password/forgot', []), {
+            kind: 'link',
+          }),
+        options.sign_up &&
+          button(
+            t('Create an account'),
+            () =>
+              askForLink(t('Create an account'), '/auth/sign-up', [{ name: 'name', label: t('Name'), required: true }]),
+            { kind: 'link' },
+          ),
       ),
     () => null,
   );
@@ -105,7 +151,14 @@ function withKey() {
     else throw new Error(t('This key was not accepted. It may be mistyped, expired or revoked.'));
     restart();
   }
-  const key = { name: 'key', label: t('API key or root key'), type: 'password', required: true, hint: t('It is kept in this tab only, until you close it.'), attributes: { autocomplete: 'off' } };
+  const key = {
+    name: 'key',
+    label: t('API key or root key'),
+    type: 'password',
+    required: true,
+    hint: t('It is kept in this tab only, until you close it.'),
+    attributes: { autocomplete: 'off' },
+  };
   show(t('Sign in with a key'), form({ fields: [key], submit: t('Sign in'), onSubmit }), back());
 }
 
@@ -129,8 +182,17 @@ function choosePassword(token, isSignUp) {
     replacePath('');
     withPassword(notice('good', t('Your password is set. Sign in with it.')), account);
   }
-  const consent = { name: 'consent', label: t('I agree to my data being processed to provide this service.'), type: 'checkbox', required: true };
-  show(t('Choose a password'), form({ fields: [...newPasswordFields(), isSignUp && consent], submit: t('Set the password'), onSubmit }), h('a', { href: '#/' }, t('Back to signing in')));
+  const consent = {
+    name: 'consent',
+    label: t('I agree to my data being processed to provide this service.'),
+    type: 'checkbox',
+    required: true,
+  };
+  show(
+    t('Choose a password'),
+    form({ fields: [...newPasswordFields(), isSignUp && consent], submit: t('Set the password'), onSubmit }),
+    h('a', { href: '#/' }, t('Back to signing in')),
+  );
 }
 
 /** @param {boolean} hasExpired */
@@ -138,5 +200,10 @@ export function entranceView(hasExpired) {
   const [name, token] = currentPath();
   if (name === 'password' || name === 'sign-up') choosePassword(token ?? '', name === 'sign-up');
   else withPassword(hasExpired && notice('info', t('Your session has ended. Sign in again to go on.')));
-  return h('main.entrance', h('div.brand', h('img', { src: '/console/logo.svg', alt: '' }), 'Portaria'), panel, preferences());
+  return h(
+    'main.entrance',
+    h('div.brand', h('img', { src: '/console/logo.svg', alt: '' }), 'Portaria'),
+    panel,
+    preferences(),
+  );
 }

@@ -5,7 +5,14 @@ const attributes = { autocomplete: 'new-password', minlength: 12, maxlength: 256
 
 /** @returns {Field[]} */
 export const newPasswordFields = () => [
-  { name: 'new_password', label: t('New password'), type: 'password', required: true, hint: t('At least 12 characters.'), attributes },
+  {
+    name: 'new_password',
+    label: t('New password'),
+    type: 'password',
+    required: true,
+    hint: t('At least 12 characters.'),
+    attributes,
+  },
   { name: 'again', label: t('Repeat it'), type: 'password', required: true, attributes },
 ];
 

@@ -6,7 +6,11 @@ journey('usage is charted, and a budget is set and metered', {}, async ({ page, 
   const tenant = await server.tenant();
   await user.signIn(tenant.key, 'usage');
   await user.sees('No calls in this month');
-  await tenant.api('/v1/chat/completions', { model: 'gpt-4o-mini', stream: true, messages: [{ role: 'user', content: 'Hello' }] });
+  await tenant.api('/v1/chat/completions', {
+    model: 'gpt-4o-mini',
+    stream: true,
+    messages: [{ role: 'user', content: 'Hello' }],
+  });
   await user.choose('Show', 'Tokens');
   await user.sees('Tokens by day');
   assert.deepEqual(await page.locator('.figure strong').allInnerTexts(), ['$0.00027', '1.2K', '1', '0']);
@@ -59,28 +63,36 @@ journey('a role is made and given, and a key is issued and revoked', {}, async (
   await assert.rejects(withKey('/v1/me'), /401/);
 });
 
-journey('a provider key is added and tested, and masking is previewed before it is saved', {}, async ({ page, user, server }) => {
-  const tenant = await server.tenant();
-  await user.signIn(tenant.key, 'providers');
-  await user.click('Add a provider key');
-  await user.type({ Provider: 'openai', 'API key': 'sk-own' });
-  await user.click('Add');
-  await user.click('Test');
-  await user.sees('The provider accepted the key.');
+journey(
+  'a provider key is added and tested, and masking is previewed before it is saved',
+  {},
+  async ({ page, user, server }) => {
+    const tenant = await server.tenant();
+    await user.signIn(tenant.key, 'providers');
+    await user.click('Add a provider key');
+    await user.type({ Provider: 'openai', 'API key': 'sk-own' });
+    await user.click('Add');
+    await user.click('Test');
+    await user.sees('The provider accepted the key.');
 
-  await user.follow('Masking');
-  const preview = page.locator('.masking .text-block');
-  await user.sees('[EMAIL_1]', preview);
-  await user.choose('E-mail', 'Allow');
-  await user.sees('ana@example.com', preview);
-  assert.equal((await tenant.api('/v1/pii/policy')).actions.EMAIL, 'mask');
-  await user.click('Add a pattern');
-  await user.type({ Label: 'STUDENT_ID', 'Regular expression': '\\bRA\\d{6}\\b', 'Someone writes': 'Enrol RA123456' });
-  await user.sees('[STUDENT_ID_1]', preview);
-  await Promise.all([page.waitForResponse('**/v1/pii/policy'), user.click('Save the policy')]);
-  const policy = await tenant.api('/v1/pii/policy');
-  assert.deepEqual([policy.actions.EMAIL, policy.patterns[0].label], ['allow', 'STUDENT_ID']);
-});
+    await user.follow('Masking');
+    const preview = page.locator('.masking .text-block');
+    await user.sees('[EMAIL_1]', preview);
+    await user.choose('E-mail', 'Allow');
+    await user.sees('ana@example.com', preview);
+    assert.equal((await tenant.api('/v1/pii/policy')).actions.EMAIL, 'mask');
+    await user.click('Add a pattern');
+    await user.type({
+      Label: 'STUDENT_ID',
+      'Regular expression': '\\bRA\\d{6}\\b',
+      'Someone writes': 'Enrol RA123456',
+    });
+    await user.sees('[STUDENT_ID_1]', preview);
+    await Promise.all([page.waitForResponse('**/v1/pii/policy'), user.click('Save the policy')]);
+    const policy = await tenant.api('/v1/pii/policy');
+    assert.deepEqual([policy.actions.EMAIL, policy.patterns[0].label], ['allow', 'STUDENT_ID']);
+  },
+);
 
 journey('the trail is verified, and a person is exported and erased', {}, async ({ page, user, server }) => {
   const tenant = await server.tenant();
@@ -143,7 +155,9 @@ journey('a viewer is shown only what a viewer may use', {}, async ({ page, user,
   await user.open('records/cobrancas');
   await user.row('NF-2041').click();
   await user.sees('Due date', user.dialog);
-  assert.deepEqual(await page.locator('.toolbar button, dialog .stack button').allInnerTexts(), ['Export']);
+  assert.deepEqual(await page.locator('.page-head button, .toolbar button, dialog .stack button').allInnerTexts(), [
+    'Export',
+  ]);
   for (const view of ['records', 'alerts', 'documents/search', 'chat', 'people']) {
     await user.open(view);
     await user.settled();
@@ -157,43 +171,47 @@ journey('a viewer is shown only what a viewer may use', {}, async ({ page, user,
   await user.sees('Nothing is erased until someone who manages privacy confirms it.');
 });
 
-journey('the root key manages plans, tenants and invoices', { refused: [...ROOT_SIGN_IN, '404 /admin/tenants/ID/billing-account'] }, async ({ page, user, server }) => {
-  await user.signIn(server.rootKey, 'plans');
-  assert.deepEqual(await user.menu(), ['tenants', 'plans', 'api']);
-  await user.click('New plan');
-  await user.click('Add a limit');
-  await user.type({ Name: 'team', Value: '50' });
-  await user.click('Save');
-  await user.row('team').filter({ hasText: '$50.00' }).waitFor();
+journey(
+  'the root key manages plans, tenants and invoices',
+  { refused: [...ROOT_SIGN_IN, '404 /admin/tenants/ID/billing-account'] },
+  async ({ page, user, server }) => {
+    await user.signIn(server.rootKey, 'plans');
+    assert.deepEqual(await user.menu(), ['tenants', 'plans', 'api']);
+    await user.click('New plan');
+    await user.click('Add a limit');
+    await user.type({ Name: 'team', Value: '50' });
+    await user.click('Save');
+    await user.row('team').filter({ hasText: '$50.00' }).waitFor();
 
-  await user.follow('Tenants');
-  await user.click('New tenant');
-  await user.type({ Name: 'Escola Aurora', 'Owner’s e-mail': 'head@aurora.example', 'Legal basis': 'contract' });
-  await user.click('Create');
-  const owner = server.client(await page.locator('.secret').innerText());
-  await user.click('Close');
-  await user.row('Escola Aurora').click();
-  await user.follow(/^Plan$/);
-  await user.click('Change the plan');
-  await user.choose('Plan', 'team');
-  await user.click('Save');
-  await user.sees('$50.00');
-  assert.deepEqual((await owner('/v1/usage')).limits, { cost_per_month: '50' });
+    await user.follow('Tenants');
+    await user.click('New tenant');
+    await user.type({ Name: 'Escola Aurora', 'Owner’s e-mail': 'head@aurora.example', 'Legal basis': 'contract' });
+    await user.click('Create');
+    const owner = server.client(await page.locator('.secret').innerText());
+    await user.click('Close');
+    await user.row('Escola Aurora').click();
+    await user.follow(/^Plan$/);
+    await user.click('Change the plan');
+    await user.choose('Plan', 'team');
+    await user.click('Save');
+    await user.sees('$50.00');
+    assert.deepEqual((await owner('/v1/usage')).limits, { cost_per_month: '50' });
 
-  await user.follow('Invoices');
-  await user.click('Close a month');
-  // Last month cannot be closed in the first minutes of this one.
-  await user.field('Month').selectOption({ index: 1 });
-  await user.click('Make the invoice');
-  await user.row('Paid').waitFor();
+    await user.follow('Invoices');
+    await user.click('Close a month');
+    // Last month cannot be closed in the first minutes of this one.
+    await user.field('Month').selectOption({ index: 1 });
+    await user.click('Make the invoice');
+    await user.row('Paid').waitFor();
 
-  await user.follow('Overview');
-  await user.click('Delete');
-  await user.type({ 'Type its id to confirm': (await owner('/v1/tenant')).id });
-  await user.click('Delete');
-  await user.sees('Deleted.');
-  await assert.rejects(owner('/v1/me'), /40[13]/);
-});
+    await user.follow('Overview');
+    await user.click('Delete');
+    await user.type({ 'Type its id to confirm': (await owner('/v1/tenant')).id });
+    await user.click('Delete');
+    await user.sees('Deleted.');
+    await assert.rejects(owner('/v1/me'), /40[13]/);
+  },
+);
 
 journey('the API reference finds an operation and resolves its schemas', {}, async ({ page, user, server }) => {
   await user.signIn((await server.tenant()).key, 'api');
@@ -204,3 +222,31 @@ journey('the API reference finds an operation and resolves its schemas', {}, asy
   await user.sees('access_level', operation);
   assert.doesNotMatch(await operation.innerText(), /\$ref/);
 });
+
+journey(
+  'no role is offered a view or a tab that the server refuses it',
+  { refused: ['403 /v1/sessions'] },
+  async ({ page, user, server }) => {
+    const tenant = await server.tenant({ demo: true });
+    await tenant.api('/v1/roles', { name: 'officer', permissions: ['audit.view', 'privacy.manage'] });
+    await tenant.api('/v1/roles', { name: 'configurer', permissions: ['settings.manage', 'model.call'] });
+    const menus = {};
+    for (const role of ['admin', 'editor', 'operator', 'ai_agent', 'officer', 'configurer']) {
+      await user.signIn((await tenant.user({ role })).key);
+      menus[role] = await user.menu();
+      const addresses = new Set(menus[role]);
+      for (const address of addresses) {
+        await user.open(address);
+        await page.locator(`.sidebar [aria-current][href="#/${address.split('/')[0]}"]`).waitFor();
+        await user.settled();
+        assert.equal(await page.getByRole('alert').count(), 0, `${role} at ${address}`);
+        for (const tab of await page.locator('.tabs a').evaluateAll((links) => links.map((link) => link.hash.slice(2))))
+          addresses.add(tab);
+      }
+      await user.click('Sign out');
+      await user.sees('Use an API key');
+    }
+    assert.ok(!menus.admin.includes('providers'));
+    assert.deepEqual(menus.officer, ['audit', 'privacy', 'account', 'api']);
+  },
+);

@@ -2,10 +2,17 @@
 import js from '@eslint/js';
 import globals from 'globals';
 
-const markupSinks = ['innerHTML', 'outerHTML', 'insertAdjacentHTML'].map((property) => ({ property, message: 'Build nodes with h().' }));
+const markupSinks = ['innerHTML', 'outerHTML', 'insertAdjacentHTML'].map((property) => ({
+  property,
+  message: 'Build nodes with h().',
+}));
 
 export default [
   js.configs.recommended,
-  { files: ['console/**'], languageOptions: { globals: globals.browser }, rules: { 'no-restricted-properties': ['error', ...markupSinks] } },
+  {
+    files: ['console/**'],
+    languageOptions: { globals: globals.browser },
+    rules: { 'no-restricted-properties': ['error', ...markupSinks] },
+  },
   { files: ['tests/console/**'], languageOptions: { globals: { ...globals.node, ...globals.browser } } },
 ];

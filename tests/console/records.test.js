@@ -1,41 +1,69 @@
 import assert from 'node:assert/strict';
 import { journey } from './support/journey.js';
 
-const csv = (text) => ({ name: 'charges.csv', mimeType: 'text/csv', buffer: Buffer.from(`Cliente,Fatura,Valor,Vencimento\n${text}`) });
-
-journey('a pack is installed, and its form creates, edits, deletes and restores a record', { refused: ['400 /v1/entities/cobrancas'] }, async ({ page, user, server }) => {
-  const tenant = await server.tenant();
-  await user.signIn(tenant.key, 'records');
-  await page.locator('.card', { hasText: 'Reconciliations' }).getByRole('button', { name: 'Install' }).click();
-  await user.click('Install');
-  await page.locator('.tile').first().waitFor();
-  await tenant.api('/v1/custom-fields', { entity: 'cobrancas', field_key: 'centre', label: 'Cost centre', type: 'string' });
-  await page.reload();
-  await user.follow(/^Charges/);
-  await user.sees('No records yet');
-
-  await user.click('New record');
-  await user.type({ Invoice: 'NF-1', Client: 'Padaria Sol', Amount: '-5', 'Due date': '2030-03-01', 'Cost centre': 'North' });
-  await user.click('Save');
-  await user.dialog.getByRole('alert').waitFor();
-  await user.type({ Amount: '1234.50' });
-  await user.click('Save');
-  await user.row('NF-1').filter({ hasText: '1,234.50' }).click();
-  await user.sees('Cost centre', user.dialog);
-  await user.click('Edit');
-  await user.type({ Client: 'Padaria Lua' });
-  await user.click('Save');
-  await user.row('Padaria Lua').waitFor();
-  const [charge] = (await tenant.api('/v1/entities/cobrancas')).data;
-  assert.deepEqual([charge.valor, charge.vencimento, charge.custom_fields, charge.version], ['1234.50', '2030-03-01', { centre: 'North' }, 2]);
-
-  await user.click('Delete');
-  await user.click('Delete');
-  await user.click('Restore');
-  await user.click('Mark as paid');
-  await user.click('Confirm');
-  await user.row('NF-1').filter({ hasText: 'Paid' }).waitFor();
+const csv = (text) => ({
+  name: 'charges.csv',
+  mimeType: 'text/csv',
+  buffer: Buffer.from(`Cliente,Fatura,Valor,Vencimento\n${text}`),
 });
+
+journey(
+  'a pack is installed, and its form creates, edits, deletes and restores a record',
+  { refused: ['400 /v1/entities/cobrancas'] },
+  async ({ page, user, server }) => {
+    const tenant = await server.tenant();
+    await user.signIn(tenant.key, 'records');
+    await page.locator('.card', { hasText: 'Reconciliations' }).getByRole('button', { name: 'Install' }).click();
+    await user.click('Install');
+    await page.locator('.tile').first().waitFor();
+    await tenant.api('/v1/custom-fields', {
+      entity: 'cobrancas',
+      field_key: 'centre',
+      label: 'Cost centre',
+      type: 'string',
+    });
+    await page.reload();
+    await user.follow(/^Charges/);
+    await user.sees('No records yet');
+
+    await user.click('New record');
+    await user.type({
+      Invoice: 'NF-1',
+      Client: 'Padaria Sol',
+      Amount: '-5',
+      'Due date': '2030-03-01',
+      'Cost centre': 'North',
+    });
+    await user.click('Save');
+    await user.dialog.getByRole('alert').waitFor();
+    await user.type({ Amount: '1234.50' });
+    await user.click('Save');
+    await user.row('NF-1').filter({ hasText: '1,234.50' }).click();
+    await user.sees('Cost centre', user.dialog);
+    await user.click('Edit');
+    await user.type({ Client: 'Padaria Lua' });
+    await user.click('Save');
+    await user.row('Padaria Lua').waitFor();
+    await user.sees('Padaria Lua', user.dialog);
+    const [charge] = (await tenant.api('/v1/entities/cobrancas')).data;
+    assert.deepEqual(
+      [charge.valor, charge.vencimento, charge.custom_fields, charge.version],
+      ['1234.50', '2030-03-01', { centre: 'North' }, 2],
+    );
+
+    await user.click('Edit');
+    await user.type({ 'Cost centre': '' });
+    await user.click('Save');
+    await page.getByText('North').waitFor({ state: 'detached' });
+
+    await user.click('Delete');
+    await user.click('Delete');
+    await user.click('Restore');
+    await user.click('Mark as paid');
+    await user.click('Confirm');
+    await user.row('NF-1').filter({ hasText: 'Paid' }).waitFor();
+  },
+);
 
 journey('references, objects and lists have inputs of their own', {}, async ({ user, server }) => {
   const tenant = await server.tenant({ demo: true });
@@ -129,4 +157,49 @@ journey('a manager, who cannot list users or change settings, decides too', {}, 
   await user.follow('Usage and cost');
   await user.follow('Budgets');
   await user.sees('Your plan');
+});
+
+journey(
+  'an approval names the records that it refers to, and a deletion shows what is lost',
+  {},
+  async ({ page, user, server }) => {
+    const tenant = await server.tenant({ demo: true });
+    const first = async (query) => (await tenant.api(`/v1/entities/${query}`)).data[0];
+    const [charge, item, operator] = await Promise.all(
+      ['cobrancas', 'equipments?asset_tag=VTR-001', 'operators'].map(first),
+    );
+    await tenant.api('/v1/tools/cobrancas_delete', { id: charge.id });
+    await tenant.api('/v1/tools/assignments_create', {
+      type: 'checkout',
+      equipment_id: item.id,
+      operator_id: operator.id,
+    });
+    await user.signIn(tenant.key, 'approvals');
+    await user.sees('Items · VTR-001 · Check-out');
+    await user.sees(operator.full_name, user.row('Where it is'));
+    await page.locator('.inbox-item', { hasText: charge.fatura_ref }).click();
+    await user.row('Amount').waitFor();
+    assert.deepEqual(await user.row('Amount').locator('td').allInnerTexts(), ['18,400.00', '—']);
+
+    await user.open('records/cobrancas');
+    await user.click('Remind all overdue');
+    await user.click('Confirm');
+    await user.sees('Sent for approval', user.dialog);
+  },
+);
+
+journey('an action takes a file', {}, async ({ user, server }) => {
+  const tenant = await server.tenant({ demo: true });
+  await user.signIn(tenant.key, 'records/conciliacoes');
+  await user.click('Reconcile a statement');
+  await user
+    .field('File')
+    .setInputFiles({
+      name: 'statement.csv',
+      mimeType: 'text/csv',
+      buffer: Buffer.from('Data;Descrição;Valor\n25/01/2026;PIX RECEBIDO;123,45\n'),
+    });
+  await user.type({ Account: 'main' });
+  await user.click('Confirm');
+  await user.row('main').filter({ hasText: 'Divergent' }).waitFor();
 });

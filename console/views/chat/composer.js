@@ -11,7 +11,10 @@ const NOT_FOR_CHAT = /\+|^local$|embedding|whisper|tts|transcribe|dall-e|moderat
 /** @param {string[]} listed The ids of /v1/models. @param {(question: string, model: string, stopped: AbortSignal) => Promise<void>} ask */
 export function composer(listed, ask) {
   const names = listed.filter((name) => !NOT_FOR_CHAT.test(name));
-  const chosen = names.find((name) => name === localStorage.getItem('model')) ?? names.find((name) => name !== 'extractive') ?? names[0];
+  const chosen =
+    names.find((name) => name === localStorage.getItem('model')) ??
+    names.find((name) => name !== 'extractive') ??
+    names[0];
   const model = control({
     name: 'model',
     label: t('Model'),
@@ -20,7 +23,11 @@ export function composer(listed, ask) {
     options: names.map((name) => [name, name === 'extractive' ? t('Quotes only (no provider)') : name]),
   });
   /** @type {Option[]} */
-  const modes = [['+rag', t('Documents')], ['+agent', t('Documents and records')], ['plain', t('The model alone')]];
+  const modes = [
+    ['+rag', t('Documents')],
+    ['+agent', t('Documents and records')],
+    ['plain', t('The model alone')],
+  ];
   const offered = can('rag.query') ? modes : modes.slice(2);
   const lastMode = offered.find(([name]) => name === localStorage.getItem('mode')) ?? offered[0];
   const mode = control({ name: 'mode', label: t('Answer from'), type: 'select', value: lastMode[0], options: offered });
@@ -33,7 +40,9 @@ export function composer(listed, ask) {
     if (event.key !== 'Enter' || event.shiftKey || event.isComposing) return;
     onsubmit(event);
   }
-  const input = /** @type {HTMLTextAreaElement} */ (h('textarea', { rows: 2, 'aria-label': t('Your question'), placeholder: t('Ask a question…'), onkeydown }));
+  const input = /** @type {HTMLTextAreaElement} */ (
+    h('textarea', { rows: 2, 'aria-label': t('Your question'), placeholder: t('Ask a question…'), onkeydown })
+  );
   let running = new AbortController();
   const sender = h('button.button.primary', icon('send'), t('Send'));
   const stopper = button(t('Stop'), () => running.abort());
@@ -50,7 +59,11 @@ export function composer(listed, ask) {
     input.focus();
     running = new AbortController();
     [sender.hidden, stopper.hidden] = [true, false];
-    await ask(question, model.read() + (mode.node.hidden || mode.read() === 'plain' ? '' : mode.read()), running.signal);
+    await ask(
+      question,
+      model.read() + (mode.node.hidden || mode.read() === 'plain' ? '' : mode.read()),
+      running.signal,
+    );
     [sender.hidden, stopper.hidden] = [false, true];
   }
   return h('form.composer', { onsubmit }, input, h('div.composer-bar', model.node, mode.node, sender, stopper));

@@ -14,11 +14,16 @@ import { conversationList } from './conversations.js';
 const extrasByRequest = new Map();
 
 /** @param {Json} message */
-const textOf = ({ content }) => (Array.isArray(content) ? content.map((part) => part.text ?? '').join('\n') : (content ?? ''));
+const textOf = ({ content }) =>
+  Array.isArray(content) ? content.map((part) => part.text ?? '').join('\n') : (content ?? '');
 
 /** @param {Json} body @param {ReturnType<typeof answer>} reply @param {AbortSignal} signal */
 async function streamInto(body, reply, signal) {
-  const response = await send('POST', '/v1/chat/completions', { body, signal, headers: { 'x-portaria-keep-prompt': 'true' } });
+  const response = await send('POST', '/v1/chat/completions', {
+    body,
+    signal,
+    headers: { 'x-portaria-keep-prompt': 'true' },
+  });
   reply.state.requestId = response.headers.get('x-request-id') ?? '';
   extrasByRequest.set(reply.state.requestId, reply.state);
   for await (const data of serverEvents(response)) {
@@ -31,7 +36,10 @@ async function streamInto(body, reply, signal) {
 }
 
 function sidePanel() {
-  const node = h('aside.chat-panel', { hidden: true, onkeydown: (/** @type {KeyboardEvent} */ event) => event.key === 'Escape' && close() });
+  const node = h('aside.chat-panel', {
+    hidden: true,
+    onkeydown: (/** @type {KeyboardEvent} */ event) => event.key === 'Escape' && close(),
+  });
   /** @type {any} */
   let opener;
   function close() {
@@ -43,7 +51,11 @@ function sidePanel() {
     if (matchMedia('(max-width: 1100px)').matches) return void dialog(title, content, 'drawer');
     opener = document.activeElement;
     const heading = h('h2', { tabindex: -1 }, title);
-    fill(node, h('header', heading, button(t('Close'), close, { kind: 'quiet', icon: 'close', iconOnly: true })), h('div.stack', content));
+    fill(
+      node,
+      h('header', heading, button(t('Close'), close, { kind: 'quiet', icon: 'close', iconOnly: true })),
+      h('div.stack', content),
+    );
     node.ariaLabel = title;
     node.hidden = false;
     heading.focus();
@@ -68,7 +80,11 @@ export function chatView({ parts, signal }) {
     try {
       conversation ??= (await post('/v1/conversations')).id;
       if (!signal.aborted) replacePath(`chat/${conversation}`);
-      await streamInto({ model, conversation, stream: true, messages: [{ role: 'user', content: question }] }, reply, AbortSignal.any([signal, stopped]));
+      await streamInto(
+        { model, conversation, stream: true, messages: [{ role: 'user', content: question }] },
+        reply,
+        AbortSignal.any([signal, stopped]),
+      );
       reply.finish();
     } catch (error) {
       reply.finish(stopped.aborted ? { warning: t('You stopped this answer.') } : { problem: explain(error) });
@@ -84,19 +100,48 @@ export function chatView({ parts, signal }) {
   }).observe(turns);
 
   const thread = remote(async () => {
-    const [models, messages] = await Promise.all([listAll('/v1/models'), conversation ? listAll(`/v1/conversations/${conversation}/messages`) : []]);
+    const [models, messages] = await Promise.all([
+      listAll('/v1/models'),
+      conversation ? listAll(`/v1/conversations/${conversation}/messages`) : [],
+    ]);
+    /** @type {string[]} */
+    let questions = [];
     const earlier = messages.map(({ message, request_id: requestId }) => {
-      if (message.role === 'user') return h('div.question', textOf(message));
-      return message.role === 'assistant' && answer(panel.open, { ...extrasByRequest.get(requestId), requestId, text: textOf(message) }).node;
+      const text = textOf(message);
+      if (message.role === 'assistant')
+        return answer(panel.open, { ...extrasByRequest.get(requestId), requestId, text, questions }).node;
+      if (message.role !== 'user') return null;
+      questions = [...questions.slice(-3), text];
+      return h('div.question', text);
     });
     const upload = can('document.write', 'rag.ingest') && h('a', { href: '#/documents' }, t('Add documents'));
-    const welcome = empty('chat', t('What would you like to know?'), t('Answers cite the documents that you may read. Personal data is masked before it reaches a provider.'), upload);
+    const welcome = empty(
+      'chat',
+      t('What would you like to know?'),
+      t('Answers cite the documents that you may read. Personal data is masked before it reaches a provider.'),
+      upload,
+    );
     fill(turns, earlier.length ? earlier : welcome);
     fill(scroller, turns);
-    return [scroller, composer(models.map((model) => model.id), ask)];
+    return [
+      scroller,
+      composer(
+        models.map((model) => model.id),
+        ask,
+      ),
+    ];
   });
 
-  const showHistory = button(t('History'), () => dialog(t('Conversations'), conversationList(() => conversation), 'drawer'), { icon: 'list' });
+  const showHistory = button(
+    t('History'),
+    () =>
+      dialog(
+        t('Conversations'),
+        conversationList(() => conversation),
+        'drawer',
+      ),
+    { icon: 'list' },
+  );
   return h(
     'div.chat',
     h('aside.chat-history', { 'aria-label': t('Conversations') }, history),

@@ -26,7 +26,14 @@ const readers = (path) =>
   remote(async () => {
     const people = await listAll(`${path}/readers`);
     if (!people.length) return h('p.muted', t('Nobody has seen it yet.'));
-    return table([[t('User'), (user) => user.name || user.email], [t('Times'), (user) => number(user.times), 'number'], [t('Last seen'), (user) => dateTime(user.last_at)]], people);
+    return table(
+      [
+        [t('User'), (user) => user.name || user.email],
+        [t('Times'), (user) => number(user.times), 'number'],
+        [t('Last seen'), (user) => dateTime(user.last_at)],
+      ],
+      people,
+    );
   });
 
 /** @param {Json} file @param {(current: Json | null) => unknown} changed */
@@ -36,7 +43,13 @@ function actions(file, changed) {
     formDialog({
       title: t('Change access'),
       fields: [
-        { name: 'access_level', label: t('Access level'), type: 'select', value: file.access_level, options: levelOptions() },
+        {
+          name: 'access_level',
+          label: t('Access level'),
+          type: 'select',
+          value: file.access_level,
+          options: levelOptions(),
+        },
         { name: 'category', label: t('Category'), value: file.category },
       ],
       submit: t('Save'),
@@ -66,7 +79,9 @@ function actions(file, changed) {
     button(t('Read'), () => readDocument(file.id, file.title)),
     can('document.write') && button(t('Change access'), edit),
     mayIngest && button(t('New version'), replace),
-    mayIngest && (file.embeddings_expire_at || file.embeddings_expired) && button(t('Renew'), () => post(`${path}/renew`).then(() => changed(file))),
+    mayIngest &&
+      (file.embeddings_expire_at || file.embeddings_expired) &&
+      button(t('Renew'), () => post(`${path}/renew`).then(() => changed(file))),
     can('document.delete') && button(t('Delete'), confirmDeletion, { kind: 'danger' }),
   );
 }
@@ -89,13 +104,20 @@ export function showDocument(id, onChange) {
         ? badge('active', t('Current'))
         : [
             button(t('Read'), () => readDocument(version.id, version.title), { kind: 'quiet' }),
-            can('document.write', 'rag.ingest') && button(t('Restore'), () => post(`/v1/documents/${version.id}/restore`).then(changed), { kind: 'quiet' }),
+            can('document.write', 'rag.ingest') &&
+              button(t('Restore'), () => post(`/v1/documents/${version.id}/restore`).then(changed), { kind: 'quiet' }),
           ];
     return [
       h('h3.subject', file.title),
       actions(file, changed),
       file.warning && notice('warn', file.warning),
-      file.embeddings_expire_at && notice('warn', t('Unless it is renewed, from {date} it is found by keywords alone.', { date: date(file.embeddings_expire_at) })),
+      file.embeddings_expire_at &&
+        notice(
+          'warn',
+          t('Unless it is renewed, from {date} it is found by keywords alone.', {
+            date: date(file.embeddings_expire_at),
+          }),
+        ),
       facts([
         [t('Status'), badge(file.status)],
         [t('Access level'), badge(file.access_level)],
@@ -106,7 +128,7 @@ export function showDocument(id, onChange) {
       h('h3', t('Versions')),
       table(
         [
-          [t('Version'), (version) => version.version],
+          [t('Version'), (version) => t('Version {version}', version)],
           [t('Added'), (version) => twoLines(dateTime(version.created_at), userName(version.created_by))],
           [t('Actions'), versionActions, 'actions'],
         ],

@@ -10,7 +10,8 @@ import { searchTester } from './search.js';
 import { uploader } from './upload.js';
 
 /** @param {Json} file */
-const status = (file) => (file.embeddings_expire_at && !file.embeddings_expired ? badge('warning', t('Renew soon')) : badge(file.status));
+const status = (file) =>
+  file.embeddings_expire_at && !file.embeddings_expired ? badge('warning', t('Renew soon')) : badge(file.status);
 
 function library() {
   const mayUpload = can('document.write', 'rag.ingest');
@@ -27,8 +28,15 @@ function library() {
     ],
     open: (file) => showDocument(file.id, list.reload),
     whenEmpty() {
-      if (filter.read().category) return empty('search', t('Nothing matches'), t('Try other words, or clear the filters.'));
-      return empty('document', t('No documents yet'), mayUpload ? t('Add a file above, and then ask about it in the chat.') : t('Documents that you may read will appear here.'));
+      if (filter.read().category)
+        return empty('search', t('Nothing matches'), t('Try other words, or clear the filters.'));
+      return empty(
+        'document',
+        t('No documents yet'),
+        mayUpload
+          ? t('Add a file above, and then ask about it in the chat.')
+          : t('Documents that you may read will appear here.'),
+      );
     },
   });
   return [mayUpload && uploader(list.reload), filter.node, list];
@@ -37,7 +45,9 @@ function library() {
 /** @param {Visit} visit */
 export const documentsView = (visit) =>
   page(
-    t('Documents'),
-    t('What answers are drawn from. Each person finds only what their level allows.'),
-    tabs('documents', visit, [can('document.read') && ['library', t('Library'), library], can('rag.query') && ['search', t('Search tester'), searchTester]]),
+    { title: t('Documents'), lead: t('What answers are drawn from. Each person finds only what their level allows.') },
+    tabs('documents', visit, [
+      can('document.read') && ['library', t('Library'), library],
+      can('rag.query') && ['search', t('Search tester'), searchTester],
+    ]),
   );

@@ -7,11 +7,19 @@ import { readDocument } from './details.js';
 
 /** A search hit or a citation. @param {Json} hit @param {Child} [beside] */
 export function passage(hit, beside) {
-  const place = [hit.heading?.replaceAll(' > ', ' › '), hit.page && t('Page {page}', hit), t('Version {version}', hit)].filter(Boolean).join(' · ');
+  const place = [hit.heading?.replaceAll(' > ', ' › '), hit.page && t('Page {page}', hit), t('Version {version}', hit)]
+    .filter(Boolean)
+    .join(' · ');
   return h(
     'article.passage',
     h('header', twoLines(h('strong', hit.title), place), beside),
     hit.text && h('blockquote', hit.text),
-    can('document.read') && h('div', button(t('Read the whole document'), () => readDocument(hit.document_id, hit.title, hit.text), { kind: 'link' })),
+    can('document.read') &&
+      h(
+        'div',
+        button(t('Read the whole document'), () => readDocument(hit.document_id, hit.title, hit.text), {
+          kind: 'link',
+        }),
+      ),
   );
 }

@@ -70,12 +70,19 @@ export function uploader(onChange) {
     if (event.type === 'drop') add(event.dataTransfer?.files);
   }
 
-  const picker = /** @type {HTMLInputElement} */ (h('input', { type: 'file', multiple: true, hidden: true, onchange: () => add(picker.files) }));
+  const picker = /** @type {HTMLInputElement} */ (
+    h('input', { type: 'file', multiple: true, hidden: true, onchange: () => add(picker.files) })
+  );
   const zone = h(
     'div.dropzone',
     { ondragover: onDrag, ondragleave: onDrag, ondrop: onDrag },
     icon('upload'),
-    h('div', t('Drop files here, or'), ' ', button(t('choose files'), () => picker.click(), { kind: 'link' })),
+    h(
+      'div',
+      t('Drop files here, or'),
+      ' ',
+      button(t('choose files'), () => picker.click(), { kind: 'link' }),
+    ),
     h('small.muted', t('PDF, Word, Excel, PowerPoint, HTML, Markdown, CSV, e-mail or text')),
     picker,
   );

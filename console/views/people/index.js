@@ -8,7 +8,13 @@ import { userList } from './users.js';
 /** @param {Visit} visit */
 export const peopleView = (visit) =>
   page(
-    t('Users and keys'),
-    t('A role says what someone may do; a level says which documents they may read.'),
-    tabs('people', visit, [['users', t('Users'), userList], ['roles', t('Roles'), roleList], ['keys', t('API keys'), keyList]]),
+    {
+      title: t('Users and keys'),
+      lead: t('A role says what someone may do; a level says which documents they may read.'),
+    },
+    tabs('people', visit, [
+      ['users', t('Users'), userList],
+      ['roles', t('Roles'), roleList],
+      ['keys', t('API keys'), keyList],
+    ]),
   );

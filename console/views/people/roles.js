@@ -14,7 +14,13 @@ const editRole = (role, onChange) =>
     wide: true,
     fields: [
       !role && { name: 'name', label: t('Name'), required: true },
-      { name: 'categories', label: t('Document categories'), type: 'words', value: role?.categories, hint: t('Separated by commas. Leave it empty for all.') },
+      {
+        name: 'categories',
+        label: t('Document categories'),
+        type: 'words',
+        value: role?.categories,
+        hint: t('Separated by commas. Leave it empty for all.'),
+      },
       permissionsField(t('Permissions'), role?.permissions ?? []),
     ],
     submit: t('Save'),
@@ -42,13 +48,31 @@ export function roleList() {
         [t('Permissions'), (role) => role.permissions.length, 'number'],
         [
           t('Actions'),
-          (role) => !role.built_in && [button(t('Edit'), () => editRole(role, reload), { kind: 'quiet' }), button(t('Delete'), () => deleteRole(role, reload), { kind: 'quiet' })],
+          (role) =>
+            !role.built_in && [
+              button(t('Edit'), () => editRole(role, reload), { kind: 'quiet' }),
+              button(t('Delete'), () => deleteRole(role, reload), { kind: 'quiet' }),
+            ],
           'actions',
         ],
       ],
       await listAll('/v1/roles'),
-      (role) => dialog(term(role.name), h('ul.bullets', each(role.permissions, (permission) => h('li', permissionName(permission)))), 'drawer'),
+      (role) =>
+        dialog(
+          term(role.name),
+          h(
+            'ul.bullets',
+            each(role.permissions, (permission) => h('li', permissionName(permission))),
+          ),
+          'drawer',
+        ),
     ),
   );
-  return [toolbar(h('p.muted', t('Open a role to see what it may do.')), button(t('New role'), () => editRole(undefined, list.reload), { kind: 'primary', icon: 'plus' })), list];
+  return [
+    toolbar(
+      h('p.muted', t('Open a role to see what it may do.')),
+      button(t('New role'), () => editRole(undefined, list.reload), { kind: 'primary', icon: 'plus' }),
+    ),
+    list,
+  ];
 }

@@ -16,7 +16,9 @@ import { permissionName, permissionsField } from './permissions.js';
 /** @param {string} id */
 export async function invite(id) {
   const { token, is_mailed: isMailed } = await post(`/v1/users/${id}/invitation`);
-  const lead = isMailed ? t('This link was also sent by e-mail. It works once, for 7 days.') : t('Pass this link on to them, to choose a password. It works once, for 7 days.');
+  const lead = isMailed
+    ? t('This link was also sent by e-mail. It works once, for 7 days.')
+    : t('Pass this link on to them, to choose a password. It works once, for 7 days.');
   secretDialog(t('Invitation'), lead, `${location.origin}/#/password/${token}`);
 }
 
@@ -29,19 +31,50 @@ async function editUser(user, onChange) {
     wide: true,
     fields: [
       { name: 'name', label: t('Name'), value: user?.name },
-      { name: 'email', label: t('E-mail'), type: 'email', required: true, value: user?.email, hint: user && t('A new address needs a new invitation.') },
-      { name: 'role', label: t('Role'), type: 'select', value: user?.role ?? 'viewer', options: termOptions(roles.map((role) => role.name)) },
-      { name: 'access_level', label: t('Access level'), type: 'select', value: user?.access_level ?? defaultLevel(), options: levelOptions() },
+      {
+        name: 'email',
+        label: t('E-mail'),
+        type: 'email',
+        required: true,
+        value: user?.email,
+        hint: user && t('A new address needs a new invitation.'),
+      },
+      {
+        name: 'role',
+        label: t('Role'),
+        type: 'select',
+        value: user?.role ?? 'viewer',
+        options: termOptions(roles.map((role) => role.name)),
+      },
+      {
+        name: 'access_level',
+        label: t('Access level'),
+        type: 'select',
+        value: user?.access_level ?? defaultLevel(),
+        options: levelOptions(),
+      },
       user
-        ? { name: 'status', label: t('Status'), type: 'select', value: user.status, options: termOptions(['active', 'inactive']) }
+        ? {
+            name: 'status',
+            label: t('Status'),
+            type: 'select',
+            value: user.status,
+            options: termOptions(['active', 'inactive']),
+          }
         : { name: 'isInvited', label: t('Invite them to choose a password'), type: 'checkbox', value: true },
-      { name: 'permissions', label: '', control: { node: disclosure(t('Extra permissions'), extra.node), read: extra.read } },
+      {
+        name: 'permissions',
+        label: '',
+        control: { node: disclosure(t('Extra permissions'), extra.node), read: extra.read },
+      },
     ],
     submit: user ? t('Save') : t('Add'),
     done: t('Saved.'),
     async onSubmit({ isInvited, ...values }) {
       if (values.email === user?.email) delete values.email;
-      const saved = await (user ? patch(`/v1/users/${user.id}`, withoutNulls(values)) : post('/v1/users', withoutNulls(values)));
+      const saved = await (user
+        ? patch(`/v1/users/${user.id}`, withoutNulls(values))
+        : post('/v1/users', withoutNulls(values)));
       await onChange();
       if (isInvited) await invite(saved.id);
     },
@@ -49,7 +82,8 @@ async function editUser(user, onChange) {
 }
 
 /** @param {Json} user */
-const signInMethod = (user) => (user.mfa_enabled ? t('Password and second factor') : user.has_password ? t('Password') : t('No password yet'));
+const signInMethod = (user) =>
+  user.mfa_enabled ? t('Password and second factor') : user.has_password ? t('Password') : t('No password yet');
 
 /** @param {Json} user @param {() => unknown} reload */
 function showUser(user, reload) {
@@ -89,7 +123,11 @@ function showUser(user, reload) {
     sessionList(user.id),
     can('privacy.manage') && h('h3', t('Personal data')),
     can('privacy.manage') &&
-      h('div.row', button(t('Export'), () => exportSubject(path), { icon: 'download' }), button(t('Erase…'), () => eraseSubject(path, name, changed), { kind: 'danger' })),
+      h(
+        'div.row',
+        button(t('Export'), () => exportSubject(path), { icon: 'download' }),
+        button(t('Erase…'), () => eraseSubject(path, name, changed), { kind: 'danger' }),
+      ),
   ];
   dialog(t('User'), content, 'drawer');
 }
@@ -98,7 +136,9 @@ export function userList() {
   const filter = filters([{ name: 'words', label: t('Search'), type: 'search' }], () => list.reload());
   const list = remote(async (reload) => {
     const words = filter.read().words?.toLowerCase() ?? '';
-    const users = (await loadUsers()).filter((user) => !user.erased_at && `${user.name} ${user.email}`.toLowerCase().includes(words));
+    const users = (await loadUsers()).filter(
+      (user) => !user.erased_at && `${user.name} ${user.email}`.toLowerCase().includes(words),
+    );
     if (!users.length) return empty('search', t('Nothing matches'), t('Try other words, or clear the filters.'));
     return table(
       [
@@ -106,12 +146,20 @@ export function userList() {
         [t('Role'), (user) => term(user.role)],
         [t('Access level'), (user) => badge(user.access_level)],
         [t('Status'), (user) => badge(user.status)],
-        [t('Last sign-in'), (user) => (user.last_login_at ? dateTime(user.last_login_at) : h('span.muted', user.has_password ? t('Never') : t('No password yet')))],
+        [
+          t('Last sign-in'),
+          (user) =>
+            user.last_login_at
+              ? dateTime(user.last_login_at)
+              : h('span.muted', user.has_password ? t('Never') : t('No password yet')),
+        ],
       ],
       users,
       (user) => showUser(user, reload),
     );
   });
-  const add = session.me.tenant_type !== 'consumer' && button(t('Add a user'), () => editUser(undefined, list.reload), { kind: 'primary', icon: 'plus' });
+  const add =
+    session.me.tenant_type !== 'consumer' &&
+    button(t('Add a user'), () => editUser(undefined, list.reload), { kind: 'primary', icon: 'plus' });
   return [toolbar(filter.node, add), list];
 }

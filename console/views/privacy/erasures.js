@@ -28,7 +28,9 @@ export function erasureList() {
   const confirm = (erasure) =>
     formDialog({
       title: t('Erase the data of {name}?', { name: subjectName(erasure) }),
-      fields: [{ name: 'isUnderstood', label: t('I understand that this cannot be undone'), type: 'checkbox', required: true }],
+      fields: [
+        { name: 'isUnderstood', label: t('I understand that this cannot be undone'), type: 'checkbox', required: true },
+      ],
       submit: t('Erase'),
       danger: true,
       async onSubmit() {
@@ -53,7 +55,14 @@ export function erasureList() {
       [t('Actions'), actions, 'actions'],
     ],
     open: showCertificate,
-    whenEmpty: () => empty('shield', t('No erasures'), t('When people ask to be forgotten, their requests appear here.')),
+    whenEmpty: () =>
+      empty('shield', t('No erasures'), t('When people ask to be forgotten, their requests appear here.')),
   });
-  return [toolbar(h('p.muted', t('Each erasure ends with a certificate of what was found and removed.')), button(t('Erase a person'), create, { kind: 'danger' })), list];
+  return [
+    toolbar(
+      h('p.muted', t('Each erasure ends with a certificate of what was found and removed.')),
+      button(t('Erase a person'), create, { kind: 'danger' }),
+    ),
+    list,
+  ];
 }

@@ -21,7 +21,10 @@ export function exportList() {
     });
   /** @param {Json} made */
   const actions = ({ id, status }) => [
-    status === 'ready' && button(t('Download'), () => download(`/v1/exports/${id}/content`, `portaria-export-${id}.zip`), { kind: 'quiet' }),
+    status === 'ready' &&
+      button(t('Download'), () => download(`/v1/exports/${id}/content`, `portaria-export-${id}.zip`), {
+        kind: 'quiet',
+      }),
     button(t('Delete'), () => remove(`/v1/exports/${id}`).then(list.reload), { kind: 'quiet' }),
   ];
   /** @type {ReturnType<typeof pagedTable>} */
@@ -36,5 +39,11 @@ export function exportList() {
     ],
     whenEmpty: () => empty('download', t('No exports'), t('Those that you make are kept here for a few days.')),
   });
-  return [toolbar(h('p.muted', t('A zip of all that is held about a person, or about the organisation.')), button(t('New export'), create, { kind: 'primary', icon: 'plus' })), list];
+  return [
+    toolbar(
+      h('p.muted', t('A zip of all that is held about a person, or about the organisation.')),
+      button(t('New export'), create, { kind: 'primary', icon: 'plus' }),
+    ),
+    list,
+  ];
 }

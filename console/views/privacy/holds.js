@@ -34,9 +34,20 @@ export function holdList() {
       [t('Whose data'), (hold) => (hold.user_id ? userName(hold.user_id) : t('The whole organisation'))],
       [t('Status'), (hold) => badge(hold.released_at ? 'released' : 'active')],
       [t('Created'), (hold) => date(hold.created_at), 'nowrap'],
-      [t('Actions'), (hold) => !hold.released_at && button(t('Release'), () => release(hold), { kind: 'quiet' }), 'actions'],
+      [
+        t('Actions'),
+        (hold) => !hold.released_at && button(t('Release'), () => release(hold), { kind: 'quiet' }),
+        'actions',
+      ],
     ],
-    whenEmpty: () => empty('shield', t('No legal holds'), t('Place one when a dispute or an inquiry needs data to be kept.')),
+    whenEmpty: () =>
+      empty('shield', t('No legal holds'), t('Place one when a dispute or an inquiry needs data to be kept.')),
   });
-  return [toolbar(h('p.muted', t('A hold stops retention and erasure for those it covers.')), button(t('Place a hold'), create, { kind: 'primary', icon: 'plus' })), list];
+  return [
+    toolbar(
+      h('p.muted', t('A hold stops retention and erasure for those it covers.')),
+      button(t('Place a hold'), create, { kind: 'primary', icon: 'plus' }),
+    ),
+    list,
+  ];
 }

@@ -9,8 +9,7 @@ import { retention } from './retention.js';
 /** @param {Visit} visit */
 export const privacyView = (visit) =>
   page(
-    t('Privacy'),
-    t('How long data is kept, and people’s requests to see or erase theirs.'),
+    { title: t('Privacy'), lead: t('How long data is kept, and people’s requests to see or erase theirs.') },
     tabs('privacy', visit, [
       ['retention', t('Retention'), retention],
       ['exports', t('Exports'), exportList],

@@ -34,10 +34,12 @@ export function showCertificate(erasure) {
     touched,
   );
   const mentions = each(erasure.still_mentioned_in, ({ type, id }) => h('li', `${term(type)} `, h('code', id)));
-  const save = () => saveFile(new Blob([JSON.stringify(erasure, null, 2)], { type: 'application/json' }), `erasure-${erasure.id}.json`);
+  const save = () =>
+    saveFile(new Blob([JSON.stringify(erasure, null, 2)], { type: 'application/json' }), `erasure-${erasure.id}.json`);
   const isComplete = erasure.status === 'completed';
   const content = [
-    erasure.status === 'pending' && notice('info', t('Nothing is erased until someone who manages privacy confirms it.')),
+    erasure.status === 'pending' &&
+      notice('info', t('Nothing is erased until someone who manages privacy confirms it.')),
     facts([
       [t('Status'), badge(erasure.status)],
       [t('Whose data'), subjectName(erasure)],
@@ -47,7 +49,8 @@ export function showCertificate(erasure) {
       erasure.sha256 && ['SHA-256', h('code', erasure.sha256)],
     ]),
     touched.length > 0 && counts,
-    mentions.length > 0 && notice('warn', t('These still mention the person, and are left for you to decide on:'), h('ul.plain', mentions)),
+    mentions.length > 0 &&
+      notice('warn', t('These still mention the person, and are left for you to decide on:'), h('ul.plain', mentions)),
     isComplete && h('div', button(t('Download the certificate'), save, { icon: 'download' })),
   ];
   dialog(isComplete ? t('Certificate of erasure') : t('Erasure request'), content, 'drawer');
@@ -58,7 +61,9 @@ export const eraseSubject = (path, name, onChange) =>
   formDialog({
     title: t('Erase the data of {name}?', { name }),
     lead: t('Their personal data and conversations are removed, and so are mentions of them elsewhere.'),
-    fields: [{ name: 'isUnderstood', label: t('I understand that this cannot be undone'), type: 'checkbox', required: true }],
+    fields: [
+      { name: 'isUnderstood', label: t('I understand that this cannot be undone'), type: 'checkbox', required: true },
+    ],
     submit: t('Erase'),
     danger: true,
     async onSubmit() {

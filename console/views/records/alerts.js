@@ -17,11 +17,29 @@ export function alertsView({ signal }) {
   const mayWrite = entity.may.includes('write');
   const reload = () => list.reload();
   /** @param {string} action @param {string} done */
-  const run = (action, done) => post(`${PATH}/${action}`).then(reload).then(() => toast(done));
+  const run = (action, done) =>
+    post(`${PATH}/${action}`)
+      .then(reload)
+      .then(() => toast(done));
   const filter = filters(
     [
-      { name: 'resolved_at__null', label: t('Show'), type: 'select', value: 'true', options: [['true', t('Open alerts')], ['false', t('Resolved alerts')]] },
-      { name: 'severity', label: term('severity'), type: 'select', blank: t('All'), options: termOptions(entity.fields.severity.values) },
+      {
+        name: 'resolved_at__null',
+        label: t('Show'),
+        type: 'select',
+        value: 'true',
+        options: [
+          ['true', t('Open alerts')],
+          ['false', t('Resolved alerts')],
+        ],
+      },
+      {
+        name: 'severity',
+        label: term('severity'),
+        type: 'select',
+        blank: t('All'),
+        options: termOptions(entity.fields.severity.values),
+      },
     ],
     reload,
   );
@@ -33,15 +51,18 @@ export function alertsView({ signal }) {
       [term('severity'), (alert) => badge(alert.severity)],
       [t('Concerns'), (alert) => Object.values(alert.labels ?? {}).join(' · ')],
       [t('Raised'), (alert) => dateTime(alert.created_at), 'nowrap'],
-      mayWrite && [t('Actions'), (alert) => !alert.resolved_at && button(term('resolve'), () => run(`${alert.id}/resolve`, t('Resolved.'))), 'actions'],
+      mayWrite && [
+        t('Actions'),
+        (alert) => !alert.resolved_at && button(term('resolve'), () => run(`${alert.id}/resolve`, t('Resolved.'))),
+        'actions',
+      ],
     ],
     open: (alert) => showRecord(entity, alert.id, reload),
     whenEmpty: () => empty('bell', t('No alerts here'), t('New ones appear as they are raised.')),
   });
   whenChanged(['alert.raised'], reload, signal);
   return page(
-    t('Alerts'),
-    t('Expiring equipment, late returns, maintenance that is due and low stock.'),
+    { title: t('Alerts'), lead: t('Expiring equipment, late returns, maintenance that is due and low stock.') },
     toolbar(filter.node, mayWrite && button(term('scan'), () => run('scan', t('Done.')))),
     list,
   );

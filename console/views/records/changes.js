@@ -1,18 +1,32 @@
 // The dialogs that change records.
 /** @import {Json} from '../../core/types.js' */
 import { patch, post, remove, upload } from '../../core/api.js';
-import { language, t, term } from '../../core/i18n.js';
+import { t, term } from '../../core/i18n.js';
 import { can } from '../../core/session.js';
 import { dialog, formDialog } from '../../ui/dialogs.js';
 import { group, withoutNulls } from '../../ui/forms.js';
-import { button, facts, toast } from '../../ui/parts.js';
+import { button, facts, notice, toast } from '../../ui/parts.js';
 import { formField, recordFields } from './fields.js';
-import { inReadingOrder, recordName, shownValue } from './values.js';
+import { described, inReadingOrder, recordName, shownValue } from './values.js';
+
+/** What an action did to many records. @param {Json} report */
+function batchReport({ data, errors, has_more: hasMore }) {
+  const waiting = data.filter((/** @type {Json} */ one) => one.status === 'pending_approval').length;
+  return [
+    facts([
+      [t('Carried out'), data.length - waiting],
+      [t('Sent for approval'), waiting],
+      errors?.length > 0 && [t('Problem'), shownValue(errors)],
+    ]),
+    hasMore && notice('info', t('There are more. Run it again for the rest.')),
+  ];
+}
 
 /** A write answers with the record, an approval to wait for, or an action's report. @param {Json} reply @param {string} done */
 function tell(reply, done) {
   if ('change_count' in reply) toast(t('Sent for approval. Nothing changes until someone approves it.'));
   else if ('version' in reply || !Object.keys(reply).length) toast(done);
+  else if (Array.isArray(reply.data)) dialog(t('Result'), batchReport(reply));
   else dialog(t('Result'), facts(Object.entries(reply).map(([name, value]) => [term(name), shownValue(value)])));
 }
 
@@ -23,12 +37,16 @@ export function editRecord(entity, record, onChange) {
   // Only what was edited is sent: an input holds a time less exactly than the server does.
   const before = fields.read();
   formDialog({
-    title: record ? t('Edit {name}', { name: recordName(entity, record) }) : t('New record in {name}', { name: term(entity.name) }),
+    title: record
+      ? t('Edit {name}', { name: recordName(entity, record) })
+      : t('New record in {name}', { name: term(entity.name) }),
     wide: true,
     fields: [{ name: 'values', label: '', control: fields }],
     submit: t('Save'),
     async onSubmit({ values }) {
-      const edited = Object.entries(values).filter(([name, value]) => JSON.stringify(value) !== JSON.stringify(before[name]));
+      const edited = Object.entries(values).filter(
+        ([name, value]) => JSON.stringify(value) !== JSON.stringify(before[name]),
+      );
       if (record && !edited.length) return;
       const reply = record
         ? await patch(`${path}/${record.id}`, { ...Object.fromEntries(edited), version: record.version })
@@ -64,15 +82,20 @@ export function actionButtons(entity, record, onChange) {
   if (!entity.may.includes('write')) return [];
   /** @param {Json} action */
   const applies = (action) =>
-    can(...action.needs) && (record ? action.on === 'record' && (!action.from.length || action.from.includes(record.status)) : action.on === 'collection');
+    can(...action.needs) &&
+    (record
+      ? action.on === 'record' && (!action.from.length || action.from.includes(record.status))
+      : action.on === 'collection');
 
   /** @param {string} name @param {Json} action */
   const run = (name, action) =>
     formDialog({
       title: record ? `${term(name)}: ${recordName(entity, record)}` : term(name),
-      lead: language() === 'en' ? action.description : undefined,
+      lead: described(entity.pack, action),
       fields: inReadingOrder(action.arguments).map(([argument, field]) =>
-        action.file && argument === 'file_id' ? { name: 'file', label: t('File'), type: 'file', required: field.required } : formField(argument, field, undefined),
+        action.file && argument === 'file_id'
+          ? { name: 'file', label: t('File'), type: 'file', required: field.required }
+          : formField(entity.pack, argument, field, undefined),
       ),
       submit: t('Confirm'),
       async onSubmit(values) {
@@ -81,5 +104,7 @@ export function actionButtons(entity, record, onChange) {
         onChange();
       },
     });
-  return Object.entries(entity.actions).filter(([, action]) => applies(action)).map(([name, action]) => button(term(name), () => run(name, action)));
+  return Object.entries(entity.actions)
+    .filter(([, action]) => applies(action))
+    .map(([name, action]) => button(term(name), () => run(name, action)));
 }

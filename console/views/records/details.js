@@ -14,9 +14,13 @@ import { inReadingOrder, recordName, shownValue } from './values.js';
 function actions(entity, record, changed) {
   const mayDelete = entity.may.includes('delete');
   if (record.is_deleted) return [mayDelete && button(t('Restore'), () => restoreRecord(entity, record, changed))];
-  const isEditable = !entity.frozen_in.includes(record.status) && Object.values(entity.fields).some((field) => !field.fixed && !field.managed);
+  const isEditable =
+    !entity.frozen_in.includes(record.status) &&
+    Object.values(entity.fields).some((field) => !field.fixed && !field.managed);
   return [
-    entity.may.includes('write') && isEditable && button(t('Edit'), () => editRecord(entity, record, changed), { kind: 'primary' }),
+    entity.may.includes('write') &&
+      isEditable &&
+      button(t('Edit'), () => editRecord(entity, record, changed), { kind: 'primary' }),
     ...actionButtons(entity, record, changed),
     mayDelete && button(t('Delete'), () => deleteRecord(entity, record, changed), { kind: 'danger' }),
   ];
@@ -30,8 +34,12 @@ export function showRecord(entity, id, onChange) {
     const changed = () => Promise.all([reload(), onChange()]);
     const name = recordName(entity, record);
     /** @type {[string, Child][]} */
-    const values = inReadingOrder(entity.fields, entity.label).map(([key, field]) => [term(key), shownValue(record[key], field, record.labels, key)]);
-    for (const [key, field] of Object.entries(entity.custom_fields)) values.push([field.label ?? field.description ?? term(key), shownValue(record.custom_fields[key], field)]);
+    const values = inReadingOrder(entity.fields, entity.label).map(([key, field]) => [
+      term(key),
+      shownValue(record[key], field, record.labels, key),
+    ]);
+    for (const [key, field] of Object.entries(entity.custom_fields))
+      values.push([field.label ?? field.description ?? term(key), shownValue(record.custom_fields[key], field)]);
     const isPersonal = Object.values(entity.fields).some((field) => field.class);
     return [
       h('h3.subject', name),
@@ -40,12 +48,20 @@ export function showRecord(entity, id, onChange) {
       facts([
         ...values,
         [t('Created'), twoLines(dateTime(record.created_at), record.created_by && userName(record.created_by))],
-        record.updated_at && [t('Last changed'), twoLines(dateTime(record.updated_at), record.updated_by && userName(record.updated_by))],
+        record.updated_at && [
+          t('Last changed'),
+          twoLines(dateTime(record.updated_at), record.updated_by && userName(record.updated_by)),
+        ],
       ]),
-      isPersonal && can('privacy.manage') && [
-        h('h3', t('Personal data')),
-        h('div.row', button(t('Export'), () => exportSubject(path), { icon: 'download' }), button(t('Erase…'), () => eraseSubject(path, name, changed), { kind: 'danger' })),
-      ],
+      isPersonal &&
+        can('privacy.manage') && [
+          h('h3', t('Personal data')),
+          h(
+            'div.row',
+            button(t('Export'), () => exportSubject(path), { icon: 'download' }),
+            button(t('Erase…'), () => eraseSubject(path, name, changed), { kind: 'danger' }),
+          ),
+        ],
     ];
   });
   dialog(term(entity.name), content, 'drawer');

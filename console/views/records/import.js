@@ -32,7 +32,11 @@ export function importRecords(entity, onChange) {
     const report = await upload(path, values);
     if (report.error_count) return fill(outcome, problems(report));
     node.close();
-    toast('change_count' in report ? t('Sent for approval. Nothing changes until someone approves it.') : t('Records imported: {created}.', report));
+    toast(
+      'change_count' in report
+        ? t('Sent for approval. Nothing changes until someone approves it.')
+        : t('Records imported: {created}.', report),
+    );
     onChange();
   }
 
@@ -41,27 +45,58 @@ export function importRecords(entity, onChange) {
     const report = await upload(path, { ...values, dry_run: true });
     fill(
       outcome,
-      report.ignored_columns?.length > 0 && notice('warn', t('Columns left out: {names}.', { names: report.ignored_columns.join(', ') })),
+      report.ignored_columns?.length > 0 &&
+        notice('warn', t('Columns left out: {names}.', { names: report.ignored_columns.join(', ') })),
       report.error_count
         ? problems(report)
-        : [notice('good', t('The file is fine. Rows to import: {rows}.', report)), h('div.form-actions', button(t('Import now'), () => store(values), { kind: 'primary' }))],
+        : [
+            notice('good', t('The file is fine. Rows to import: {rows}.', report)),
+            h(
+              'div.form-actions',
+              button(t('Import now'), () => store(values), { kind: 'primary' }),
+            ),
+          ],
     );
     outcome.scrollIntoView({ block: 'nearest' });
   }
 
-  const columns = Object.entries(entity.fields).filter(([, field]) => field.required && !field.managed).map(([name]) => name);
+  const columns = Object.entries(entity.fields)
+    .filter(([, field]) => field.required && !field.managed)
+    .map(([name]) => name);
   const options = form({
     layout: 'columns',
     fields: [
-      { name: 'file', label: t('CSV or Excel file'), type: 'file', required: true, hint: columns.length ? t('It needs these columns: {names}.', { names: columns.join(', ') }) : null },
+      {
+        name: 'file',
+        label: t('CSV or Excel file'),
+        type: 'file',
+        required: true,
+        hint: columns.length ? t('It needs these columns: {names}.', { names: columns.join(', ') }) : null,
+      },
       { name: 'sheet', label: t('Sheet'), attributes: { placeholder: t('Automatic') } },
-      { name: 'decimal', label: term('decimal'), type: 'select', blank: t('Automatic'), options: termOptions(['comma', 'point']) },
-      { name: 'date_order', label: term('date_order'), type: 'select', blank: t('Automatic'), options: termOptions(['dmy', 'mdy']) },
+      {
+        name: 'decimal',
+        label: term('decimal'),
+        type: 'select',
+        blank: t('Automatic'),
+        options: termOptions(['comma', 'point']),
+      },
+      {
+        name: 'date_order',
+        label: term('date_order'),
+        type: 'select',
+        blank: t('Automatic'),
+        options: termOptions(['dmy', 'mdy']),
+      },
       { name: 'ignore_unknown_columns', label: t('Leave out unknown columns'), type: 'checkbox' },
     ],
     submit: t('Check the file'),
     onSubmit: check,
   });
   options.addEventListener('input', () => fill(outcome));
-  const node = dialog(t('Import into {name}', { name: term(entity.name) }), [h('p.muted', t('All the rows are imported, or none. An import only adds records.')), options, outcome], 'wide');
+  const node = dialog(
+    t('Import into {name}', { name: term(entity.name) }),
+    [h('p.muted', t('All the rows are imported, or none. An import only adds records.')), options, outcome],
+    'wide',
+  );
 }

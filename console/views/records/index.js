@@ -2,19 +2,29 @@
 import { get, listAll, post } from '../../core/api.js';
 import { h } from '../../core/dom.js';
 import { number } from '../../core/format.js';
-import { language, t, term } from '../../core/i18n.js';
+import { t, term } from '../../core/i18n.js';
 import { restart } from '../../core/router.js';
 import { can, entityNamed, session } from '../../core/session.js';
 import { formDialog } from '../../ui/dialogs.js';
 import { button, card, page, remote } from '../../ui/parts.js';
+import { permissionsField } from '../people/permissions.js';
 import { recordList } from './list.js';
+import { described } from './values.js';
 
 /** @param {Json} entity */
 function tile(entity) {
   const count = h('span.muted');
   // The count is a nicety: the tile works without it.
-  get(`/v1/entities/${entity.name}/summary`).then((summary) => count.append(number(summary.count)), () => null);
-  return h('a.tile', { href: `#/records/${entity.name}` }, h('div', h('strong', term(entity.name)), count), language() === 'en' && h('small.muted', entity.description));
+  get(`/v1/entities/${entity.name}/summary`).then(
+    (summary) => count.append(number(summary.count)),
+    () => null,
+  );
+  return h(
+    'a.tile',
+    { href: `#/records/${entity.name}` },
+    h('div', h('strong', term(entity.name)), count),
+    h('small.muted', described(entity.pack, entity)),
+  );
 }
 
 /** @param {Json} pack */
@@ -24,14 +34,8 @@ function installer(pack) {
     formDialog({
       title: t('Install {name}', { name }),
       wide: true,
-      fields: [{
-        name: 'permissions',
-        label: t('What the agent may do with it'),
-        hint: t('A change that the agent proposes always waits for a person.'),
-        type: 'choices',
-        value: pack.requested_permissions,
-        options: pack.requested_permissions.map((/** @type {string} */ permission) => [permission, permission]),
-      }],
+      lead: t('A change that the agent proposes always waits for a person.'),
+      fields: [permissionsField(t('What the agent may do with it'), pack.requested_permissions, [])],
       submit: t('Install'),
       onSubmit: (values) => post(`/v1/plugins/${pack.name}/install`, values).then(restart),
     });
@@ -43,7 +47,9 @@ function installer(pack) {
       danger: true,
       onSubmit: () => post(`/v1/plugins/${pack.name}/uninstall`).then(restart),
     });
-  return pack.enabled ? button(t('Uninstall'), uninstall, { kind: 'quiet' }) : button(t('Install'), install, { kind: 'primary' });
+  return pack.enabled
+    ? button(t('Uninstall'), uninstall, { kind: 'quiet' })
+    : button(t('Install'), install, { kind: 'primary' });
 }
 
 const packs = () =>
@@ -54,9 +60,15 @@ const packs = () =>
     const all = mayInstall ? await listAll('/v1/plugins') : [...names].map((name) => ({ name, enabled: true }));
     return all.map((pack) =>
       card(
-        { title: term(pack.name), lead: language() === 'en' ? pack.description : undefined, actions: mayInstall && installer(pack) },
+        { title: term(pack.name), lead: described(pack.name, pack), actions: mayInstall && installer(pack) },
         pack.enabled
-          ? h('div.tiles', session.entities.filter((entity) => entity.pack === pack.name).map(tile))
+          ? h(
+              'div.tiles',
+              session.entities
+                .filter((entity) => entity.pack === pack.name)
+                .sort((a, b) => term(a.name).localeCompare(term(b.name)))
+                .map(tile),
+            )
           : h('p.muted', t('Not installed. It adds: {names}.', { names: pack.entities.map(term).join(', ') })),
       ),
     );
@@ -65,5 +77,7 @@ const packs = () =>
 /** @param {Visit} visit */
 export function recordsView({ parts }) {
   const entity = entityNamed(parts[0]);
-  return entity ? recordList(entity) : page(t('Records'), t('The business data that people and the agent work on.'), packs());
+  return entity
+    ? recordList(entity)
+    : page({ title: t('Records'), lead: t('The business data that people and the agent work on.') }, packs());
 }

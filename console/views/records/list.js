@@ -1,22 +1,30 @@
 /** @import {Column, Json} from '../../core/types.js' */
 import { download, withQuery } from '../../core/api.js';
-import { h } from '../../core/dom.js';
-import { language, t, term, termOptions } from '../../core/i18n.js';
+import { t, term, termOptions } from '../../core/i18n.js';
 import { filters } from '../../ui/forms.js';
 import { button, empty, page, toolbar } from '../../ui/parts.js';
 import { pagedTable } from '../../ui/tables.js';
 import { actionButtons, editRecord } from './changes.js';
 import { showRecord } from './details.js';
 import { importRecords } from './import.js';
-import { inReadingOrder, recordName, shownValue } from './values.js';
+import { described, inReadingOrder, isShort, recordName, shownValue } from './values.js';
 
-/** The name, the first few short fields, and the status. Sensitive values wait until the record is opened.
- * @param {Json} entity @returns {Column[]} */
-function columnsOf(entity) {
+/** The name, the four short fields that these records use most, and the status. Sensitive values wait until a record is opened.
+ * @param {Json} entity @param {Json[]} records @returns {Column[]} */
+function columnsOf(entity, records) {
+  /** @param {[string, Json]} entry */
+  const uses = ([name]) => records.filter((record) => record[name] !== null).length;
   const short = inReadingOrder(entity.fields, entity.label).filter(
-    ([name, field]) => ![entity.label, 'status'].includes(name) && !['text', 'json', 'object', 'list'].includes(field.type) && field.class !== 'sensitive' && !field.managed,
+    ([name, field]) =>
+      ![entity.label, 'status'].includes(name) &&
+      isShort(field) &&
+      field.class !== 'sensitive' &&
+      (!field.managed || field.type !== 'string'),
   );
-  const shown = short.slice(0, 4);
+  const shown = short
+    .filter(uses)
+    .sort((a, b) => uses(b) - uses(a))
+    .slice(0, 4);
   if (entity.fields.status && entity.label !== 'status') shown.push(['status', entity.fields.status]);
   /** @type {Column[]} */
   const columns = shown.map(([name, field]) => [
@@ -35,33 +43,45 @@ export function recordList(entity) {
   const filter = filters(
     [
       { name: 'q', label: t('Search'), type: 'search' },
-      entity.fields.status?.type === 'enum' && { name: 'status', label: t('Status'), type: 'select', blank: t('All'), options: termOptions(entity.fields.status.values) },
-      { name: 'deleted', label: t('Show'), type: 'select', blank: t('Current records'), options: [['only', t('Deleted records')]] },
+      entity.fields.status?.type === 'enum' && {
+        name: 'status',
+        label: t('Status'),
+        type: 'select',
+        blank: t('All'),
+        options: termOptions(entity.fields.status.values),
+      },
+      {
+        name: 'deleted',
+        label: t('Show'),
+        type: 'select',
+        blank: t('Current records'),
+        options: [['only', t('Deleted records')]],
+      },
     ],
     reload,
   );
   const list = pagedTable({
     path,
     query: () => ({ ...filter.read(), expand: true }),
-    columns: columnsOf(entity),
+    columns: (records) => columnsOf(entity, records),
     open: (record) => showRecord(entity, record.id, reload),
     whenEmpty: () =>
       Object.values(filter.read()).some(Boolean)
         ? empty('search', t('Nothing matches'), t('Try other words, or clear the filters.'))
-        : empty('table', t('No records yet'), mayWrite ? t('Add one, or import a spreadsheet.') : t('They will appear here once someone adds them.')),
+        : empty(
+            'table',
+            t('No records yet'),
+            mayWrite ? t('Add one, or import a spreadsheet.') : t('They will appear here once someone adds them.'),
+          ),
   });
-  const node = page(
-    term(entity.name),
-    language() === 'en' ? entity.description : term(entity.pack),
-    toolbar(
-      filter.node,
-      actionButtons(entity, null, reload),
-      button(t('Export'), () => download(withQuery(`${path}/export`, filter.read()), `${entity.name}.csv`)),
-      mayWrite && button(t('Import'), () => importRecords(entity, reload)),
-      mayWrite && button(t('New record'), () => editRecord(entity, undefined, reload), { kind: 'primary', icon: 'plus' }),
-    ),
+  const actions = [
+    button(t('Export'), () => download(withQuery(`${path}/export`, filter.read()), `${entity.name}.csv`)),
+    mayWrite && button(t('Import'), () => importRecords(entity, reload)),
+    mayWrite && button(t('New record'), () => editRecord(entity, undefined, reload), { kind: 'primary', icon: 'plus' }),
+  ];
+  return page(
+    { title: term(entity.name), lead: described(entity.pack, entity), actions, back: ['records', t('Records')] },
+    toolbar(filter.node, actionButtons(entity, null, reload)),
     list,
   );
-  node.prepend(h('a.back', { href: '#/records' }, `‹ ${t('Records')}`));
-  return node;
 }

@@ -3,11 +3,19 @@
 import { download } from '../../core/api.js';
 import { h } from '../../core/dom.js';
 import { date, dateTime, NOTHING, number, shortId } from '../../core/format.js';
-import { t, term } from '../../core/i18n.js';
+import { language, t, term } from '../../core/i18n.js';
 import { badge, button } from '../../ui/parts.js';
 
 const ID = /^[0-9a-f]{8}-[0-9a-f-]{27}$/;
 const ATTACHMENT = /^\/v1\/attachments\/[0-9a-f-]{36}\/content$/;
+
+/** The built-in packs describe themselves in English alone; any other is in its author's language.
+ * @param {string} pack @param {Json} declared A pack, or one of its entities, fields or actions. @returns {string | undefined} */
+export const described = (pack, declared) =>
+  language() === 'en' || !['finance', 'equipment'].includes(pack) ? declared.description : undefined;
+
+/** @param {Json} field */
+export const isShort = (field) => !['text', 'json', 'object', 'list'].includes(field.type);
 
 /** The API gives fields in alphabetical order; people want the name first, then what is required, and long text last.
  * @param {Json} fields @param {string} [label] @returns {[string, Json][]} */
@@ -15,7 +23,7 @@ export function inReadingOrder(fields, label) {
   /** @param {[string, Json]} entry */
   const rank = ([name, field]) => {
     if (name === label) return 0;
-    if (['text', 'json', 'object', 'list'].includes(field.type)) return 4;
+    if (!isShort(field)) return 4;
     return field.required || name === 'type' ? 1 : field.not_before ? 3 : 2;
   };
   return Object.entries(fields).sort((a, b) => rank(a) - rank(b));
@@ -35,7 +43,12 @@ export function shownValue(value, field = {}, labels = {}, path = '') {
   if (Object.hasOwn(labels, path) && labels[path]) return labels[path];
   if (typeof value === 'boolean') return value ? t('Yes') : t('No');
   if (Array.isArray(value)) {
-    return value.length ? h('ul.plain', value.map((item, index) => h('li', shownValue(item, field.items ?? {}, labels, `${path}.${index}`)))) : NOTHING;
+    return value.length
+      ? h(
+          'ul.plain',
+          value.map((item, index) => h('li', shownValue(item, field.items ?? {}, labels, `${path}.${index}`))),
+        )
+      : NOTHING;
   }
   if (typeof value === 'object') {
     const lines = Object.entries(value).map(([name, inner]) =>
@@ -44,7 +57,8 @@ export function shownValue(value, field = {}, labels = {}, path = '') {
     return lines.length ? h('ul.plain', lines) : NOTHING;
   }
   if (field.type === 'enum') return ['status', 'severity'].includes(path) ? badge(value) : term(value);
-  if (field.type === 'money' && !Number.isNaN(Number(value))) return number(value, { minimumFractionDigits: 2, maximumFractionDigits: 6 });
+  if (field.type === 'money' && !Number.isNaN(Number(value)))
+    return number(value, { minimumFractionDigits: 2, maximumFractionDigits: 6 });
   if (field.type === 'number') return number(value, { maximumFractionDigits: 6 });
   if (field.type === 'date') return date(value);
   if (field.type === 'datetime') return dateTime(value);

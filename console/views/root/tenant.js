@@ -19,14 +19,29 @@ function overview(path, tenant, onChange) {
       title: t('Edit {name}', tenant),
       fields: [
         { name: 'name', label: t('Name'), required: true, value: tenant.name },
-        { name: 'status', label: t('Status'), type: 'select', value: tenant.status, options: termOptions(['active', 'trial', 'suspended']), hint: t('Nobody in a suspended tenant can sign in or call.') },
+        {
+          name: 'status',
+          label: t('Status'),
+          type: 'select',
+          value: tenant.status,
+          options: termOptions(['active', 'trial', 'suspended']),
+          hint: t('Nobody in a suspended tenant can sign in or call.'),
+        },
         { name: 'legal_basis', label: t('Legal basis'), required: true, value: tenant.legal_basis },
-        { name: 'region', label: t('Region'), value: tenant.region, hint: t('If set, only providers in this region are used.') },
+        {
+          name: 'region',
+          label: t('Region'),
+          value: tenant.region,
+          hint: t('If set, only providers in this region are used.'),
+        },
       ],
       submit: t('Save'),
       done: t('Saved.'),
       // Sending the legal basis again would move the time at which it was recorded.
-      onSubmit: (values) => patch(path, Object.fromEntries(Object.entries(values).filter(([name, value]) => value !== tenant[name]))).then(onChange),
+      onSubmit: (values) =>
+        patch(path, Object.fromEntries(Object.entries(values).filter(([name, value]) => value !== tenant[name]))).then(
+          onChange,
+        ),
     });
   const confirmDeletion = () =>
     formDialog({
@@ -39,7 +54,10 @@ function overview(path, tenant, onChange) {
       onSubmit: (values) => remove(path, values).then(() => go('tenants')),
     });
   return card(
-    { title: t('Details'), actions: [button(t('Edit'), edit), button(t('Delete'), confirmDeletion, { kind: 'danger' })] },
+    {
+      title: t('Details'),
+      actions: [button(t('Edit'), edit), button(t('Delete'), confirmDeletion, { kind: 'danger' })],
+    },
     facts([
       [t('Status'), badge(tenant.status)],
       [t('Region'), tenant.region ?? NOTHING],
@@ -55,14 +73,25 @@ function overview(path, tenant, onChange) {
 /** @param {string} path */
 const entitlements = (path) =>
   remote(async (reload) => {
-    const [current, all, plans] = await Promise.all([get(`${path}/entitlement`), listAll(`${path}/entitlements`), listAll('/admin/plans')]);
+    const [current, all, plans] = await Promise.all([
+      get(`${path}/entitlement`),
+      listAll(`${path}/entitlements`),
+      listAll('/admin/plans'),
+    ]);
     const edit = () =>
       formDialog({
         title: t('Change the plan'),
         lead: t('Each limit set here takes the place of the plan’s.'),
         wide: true,
         fields: [
-          { name: 'plan', label: t('Plan'), type: 'select', value: current.plan, blank: t('No plan'), options: plans.map(({ name }) => [name, name]) },
+          {
+            name: 'plan',
+            label: t('Plan'),
+            type: 'select',
+            value: current.plan,
+            blank: t('No plan'),
+            options: plans.map(({ name }) => [name, name]),
+          },
           { name: 'effective_at', label: t('From'), type: 'datetime-local', hint: t('Leave it empty for now.') },
           limitsField(current.limits),
         ],
@@ -74,10 +103,20 @@ const entitlements = (path) =>
     return [
       card(
         { title: plan?.name ?? t('No plan'), actions: button(t('Change the plan'), edit, { kind: 'primary' }) },
-        facts([plan && [t('The plan’s limits'), limitSummary(plan.limits)], [t('This tenant’s limits'), limitSummary(current.limits)]]),
+        facts([
+          plan && [t('The plan’s limits'), limitSummary(plan.limits)],
+          [t('This tenant’s limits'), limitSummary(current.limits)],
+        ]),
       ),
       all.length > 0 &&
-        table([[t('From'), (one) => dateTime(one.effective_at)], [t('Plan'), (one) => one.plan ?? NOTHING], [t('This tenant’s limits'), (one) => limitSummary(one.limits)]], all.reverse()),
+        table(
+          [
+            [t('From'), (one) => dateTime(one.effective_at)],
+            [t('Plan'), (one) => one.plan ?? NOTHING],
+            [t('This tenant’s limits'), (one) => limitSummary(one.limits)],
+          ],
+          all.reverse(),
+        ),
     ];
   });
 
@@ -102,11 +141,23 @@ const billing = (path) =>
       formDialog({
         title: t('Close a month'),
         lead: t('This makes its invoice. Closing a month again gives the same one.'),
-        fields: [{ name: 'month', label: t('Month'), type: 'select', value: months[0], options: months.map((value) => [value, month(value)]) }],
+        fields: [
+          {
+            name: 'month',
+            label: t('Month'),
+            type: 'select',
+            value: months[0],
+            options: months.map((value) => [value, month(value)]),
+          },
+        ],
         submit: t('Make the invoice'),
         onSubmit: (values) => post(`${path}/invoices`, values).then(invoices.reload),
       });
-    const actions = [account && badge(account.status), button(t('Edit'), edit), button(t('Close a month'), close, { kind: 'primary' })];
+    const actions = [
+      account && badge(account.status),
+      button(t('Edit'), edit),
+      button(t('Close a month'), close, { kind: 'primary' }),
+    ];
     return [card({ title: t('Billing account'), lead: account?.email ?? t('None yet.'), actions }), invoices];
   });
 
@@ -115,9 +166,8 @@ export const tenantPage = (id, visit) =>
   remote(async (reload) => {
     const path = `/admin/tenants/${id}`;
     const tenant = await get(path);
-    const node = page(
-      tenant.name,
-      term(tenant.type),
+    return page(
+      { title: tenant.name, lead: term(tenant.type), back: ['tenants', t('Tenants')] },
       tabs(`tenants/${id}`, visit, [
         ['overview', t('Overview'), () => overview(path, tenant, reload)],
         ['plan', t('Plan'), () => entitlements(path)],
@@ -125,6 +175,4 @@ export const tenantPage = (id, visit) =>
         ['invoices', t('Invoices'), () => billing(path)],
       ]),
     );
-    node.prepend(h('a.back', { href: '#/tenants' }, `‹ ${t('Tenants')}`));
-    return node;
   });

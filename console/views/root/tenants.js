@@ -5,7 +5,7 @@ import { t, term, termOptions } from '../../core/i18n.js';
 import { go } from '../../core/router.js';
 import { formDialog, secretDialog } from '../../ui/dialogs.js';
 import { withoutNulls } from '../../ui/forms.js';
-import { badge, button, empty, page, toolbar } from '../../ui/parts.js';
+import { badge, button, empty, page } from '../../ui/parts.js';
 import { pagedTable } from '../../ui/tables.js';
 import { tenantPage } from './tenant.js';
 
@@ -16,10 +16,22 @@ const createTenant = (onChange) =>
     wide: true,
     fields: [
       { name: 'name', label: t('Name'), required: true },
-      { name: 'type', label: t('Type'), type: 'select', value: 'business', options: termOptions(['business', 'school', 'consumer']), hint: t('It sets the defaults for masking and retention.') },
+      {
+        name: 'type',
+        label: t('Type'),
+        type: 'select',
+        value: 'business',
+        options: termOptions(['business', 'school', 'consumer']),
+        hint: t('It sets the defaults for masking and retention.'),
+      },
       { name: 'owner_email', label: t('Owner’s e-mail'), type: 'email', required: true },
       { name: 'owner_name', label: t('Owner’s name') },
-      { name: 'legal_basis', label: t('Legal basis'), required: true, hint: t('The ground for processing, such as contract or consent.') },
+      {
+        name: 'legal_basis',
+        label: t('Legal basis'),
+        required: true,
+        hint: t('The ground for processing, such as contract or consent.'),
+      },
       { name: 'region', label: t('Region'), hint: t('If set, only providers in this region are used.') },
       { name: 'cnpj', label: 'CNPJ' },
       { name: 'contact_email', label: term('contact_email'), type: 'email' },
@@ -45,12 +57,15 @@ export function tenantsView({ parts: [id, ...parts], signal }) {
       [t('Created'), (tenant) => date(tenant.created_at), 'nowrap'],
     ],
     open: (tenant) => go(`tenants/${tenant.id}`),
-    whenEmpty: () => empty('building', t('No tenants yet'), t('Create one for each organisation that uses this server.')),
+    whenEmpty: () =>
+      empty('building', t('No tenants yet'), t('Create one for each organisation that uses this server.')),
   });
   return page(
-    t('Tenants'),
-    t('The organisations on this server. The root key reads none of their content.'),
-    toolbar(null, button(t('New tenant'), () => createTenant(list.reload), { kind: 'primary', icon: 'plus' })),
+    {
+      title: t('Tenants'),
+      lead: t('The organisations on this server. The root key reads none of their content.'),
+      actions: button(t('New tenant'), () => createTenant(list.reload), { kind: 'primary', icon: 'plus' }),
+    },
     list,
   );
 }

@@ -22,7 +22,9 @@ function spent({ name, holder, mode, value }, days) {
   const [, meter, span] = /^(.+)_per_(day|month)$/.exec(name) ?? [];
   if (!days || !meter || holder || value === null) return null;
   const today = new Date().toISOString().slice(0, 10);
-  return days.filter((row) => (span === 'month' || row.day === today) && (!mode || row.mode === mode)).reduce((total, row) => total + METERS[meter](row), 0);
+  return days
+    .filter((row) => (span === 'month' || row.day === today) && (!mode || row.mode === mode))
+    .reduce((total, row) => total + METERS[meter](row), 0);
 }
 
 /** @param {Json} limits @param {Json[] | null} days */
@@ -32,7 +34,12 @@ function meters(limits, days) {
     if (used === null) return h('li', h('span', limitTitle(limit)), h('strong', limitValue(limit)));
     const share = Number(limit.value) ? used / Number(limit.value) : 1;
     const text = t('{used} of {limit}', { used: limitValue({ ...limit, value: used }), limit: limitValue(limit) });
-    return h('li', h('span', limitTitle(limit)), h('strong', text), bar(share, share >= 0.95 ? 'bad' : share >= 0.8 ? 'warn' : 'plain'));
+    return h(
+      'li',
+      h('span', limitTitle(limit)),
+      h('strong', text),
+      bar(share, share >= 0.95 ? 'bad' : share >= 0.8 ? 'warn' : 'plain'),
+    );
   });
   return items.length ? h('ul.meters', items) : h('p.muted', t('No limits'));
 }
@@ -46,7 +53,22 @@ export const budgets = () =>
     ]);
     const edit = button(t('Edit limits'), () => editLimits('/v1/settings/limits', t('Your own limits'), reload));
     return [
-      usage && card({ title: t('Your plan'), lead: t('Set by whoever runs this server. A call that would pass a limit is refused.') }, meters(usage.limits, report?.data)),
-      own && card({ title: t('Your own limits'), lead: t('These can only tighten the plan, and do not bind someone who may change them.'), actions: edit }, meters(own.limits, report?.data)),
+      usage &&
+        card(
+          {
+            title: t('Your plan'),
+            lead: t('Set by whoever runs this server. A call that would pass a limit is refused.'),
+          },
+          meters(usage.limits, report?.data),
+        ),
+      own &&
+        card(
+          {
+            title: t('Your own limits'),
+            lead: t('These can only tighten the plan, and do not bind someone who may change them.'),
+            actions: edit,
+          },
+          meters(own.limits, report?.data),
+        ),
     ];
   });

@@ -9,8 +9,7 @@ import { usageReport } from './report.js';
 /** @param {Visit} visit */
 export const usageView = (visit) =>
   page(
-    t('Usage and cost'),
-    t('Every call is metered. Days and months are in UTC.'),
+    { title: t('Usage and cost'), lead: t('Every call is metered. Days and months are in UTC.') },
     tabs('usage', visit, [
       can('usage.view') && ['overview', t('Overview'), () => usageReport('/v1/usage/report')],
       (can('usage.view') || can('settings.manage')) && ['budgets', t('Budgets'), budgets],

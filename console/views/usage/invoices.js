@@ -25,8 +25,16 @@ function showInvoice(invoice) {
     ],
     invoice.lines,
   );
-  const summary = facts([[t('Status'), badge(invoice.status)], [t('Issued'), date(invoice.created_at)], [t('Total'), h('strong', total(invoice))]]);
-  dialog(t('Invoice for {month}', { month: month(invoice.period_start) }), [summary, invoice.lines.length ? lines : h('p.muted', t('No calls in this month'))], 'drawer');
+  const summary = facts([
+    [t('Status'), badge(invoice.status)],
+    [t('Issued'), date(invoice.created_at)],
+    [t('Total'), h('strong', total(invoice))],
+  ]);
+  dialog(
+    t('Invoice for {month}', { month: month(invoice.period_start) }),
+    [summary, invoice.lines.length ? lines : h('p.muted', t('No calls in this month'))],
+    'drawer',
+  );
 }
 
 /** @param {string} path */
@@ -36,7 +44,15 @@ export function invoiceList(path) {
     formDialog({
       title: t('Change status'),
       lead: t('A status only moves forward. Paid and void are final.'),
-      fields: [{ name: 'status', label: t('Status'), type: 'select', required: true, options: termOptions(STATUSES.slice(STATUSES.indexOf(invoice.status) + 1)) }],
+      fields: [
+        {
+          name: 'status',
+          label: t('Status'),
+          type: 'select',
+          required: true,
+          options: termOptions(STATUSES.slice(STATUSES.indexOf(invoice.status) + 1)),
+        },
+      ],
       submit: t('Save'),
       onSubmit: (values) => patch(`${path}/${invoice.id}`, values).then(list.reload),
     });
@@ -47,10 +63,21 @@ export function invoiceList(path) {
       [t('Issued'), (invoice) => date(invoice.created_at)],
       [t('Status'), (invoice) => badge(invoice.status)],
       [t('Total'), total, 'number'],
-      isRoot() && [t('Actions'), (invoice) => !['paid', 'void'].includes(invoice.status) && button(t('Change status'), () => changeStatus(invoice), { kind: 'quiet' }), 'actions'],
+      isRoot() && [
+        t('Actions'),
+        (invoice) =>
+          !['paid', 'void'].includes(invoice.status) &&
+          button(t('Change status'), () => changeStatus(invoice), { kind: 'quiet' }),
+        'actions',
+      ],
     ],
     open: showInvoice,
-    whenEmpty: () => empty('document', t('No invoices yet'), t('An invoice is made when a month is closed, for the calls on the operator’s provider keys.')),
+    whenEmpty: () =>
+      empty(
+        'document',
+        t('No invoices yet'),
+        t('An invoice is made when a month is closed, for the calls on the operator’s provider keys.'),
+      ),
   });
   return list;
 }

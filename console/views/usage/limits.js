@@ -12,8 +12,15 @@ import { group, repeated } from '../../ui/forms.js';
 const HOLDERS = ['per_user', 'per_key'];
 const MODES = ['managed', 'byok'];
 const NAMES = [
-  ...['cost', 'tokens', 'requests', 'tool_calls', 'audio_seconds'].flatMap((meter) => [`${meter}_per_month`, `${meter}_per_day`]),
-  'requests_per_minute', 'tokens_per_minute', 'concurrent_calls', 'documents', 'models',
+  ...['cost', 'tokens', 'requests', 'tool_calls', 'audio_seconds'].flatMap((meter) => [
+    `${meter}_per_month`,
+    `${meter}_per_day`,
+  ]),
+  'requests_per_minute',
+  'tokens_per_minute',
+  'concurrent_calls',
+  'documents',
+  'models',
 ];
 
 /** @param {Json | null} limits @param {{holder?: string, mode?: string}} scope @returns {Limit[]} */
@@ -26,7 +33,11 @@ export const flatLimits = (limits, scope = {}) =>
 /** @param {Limit} limit */
 function parsedValue({ name, value }) {
   if (value === null) return null;
-  if (name === 'models') return value.split(',').map((/** @type {string} */ model) => model.trim()).filter(Boolean);
+  if (name === 'models')
+    return value
+      .split(',')
+      .map((/** @type {string} */ model) => model.trim())
+      .filter(Boolean);
   // `1.000` is a thousand to some and one to others, so no grouping is taken.
   const isMoney = name.startsWith('cost');
   if (!(isMoney ? /^(\d+([.,](\d{1,2}|\d{4,}))?|0[.,]\d+)$/ : /^\d+$/).test(value)) {
@@ -48,7 +59,8 @@ function nestedLimits(list) {
 }
 
 /** @param {Limit} limit */
-export const limitTitle = ({ name, holder, mode }) => [name, holder, mode].flatMap((part) => (part ? term(part) : [])).join(' · ');
+export const limitTitle = ({ name, holder, mode }) =>
+  [name, holder, mode].flatMap((part) => (part ? term(part) : [])).join(' · ');
 
 /** @param {Limit} limit */
 export function limitValue({ name, value }) {
@@ -58,7 +70,9 @@ export function limitValue({ name, value }) {
 
 /** @param {Json} limits */
 export function limitSummary(limits) {
-  const lines = flatLimits(limits).map((limit) => h('li', h('span.muted', `${limitTitle(limit)}: `), limitValue(limit)));
+  const lines = flatLimits(limits).map((limit) =>
+    h('li', h('span.muted', `${limitTitle(limit)}: `), limitValue(limit)),
+  );
   return lines.length ? h('ul.plain', lines) : h('span.muted', t('No limits'));
 }
 
@@ -68,12 +82,32 @@ export function limitsField(limits, isForTenant = true) {
   const item = (limit) =>
     group(
       [
-        { name: 'name', label: t('Limit'), type: 'select', value: limit?.name ?? NAMES[0], options: termOptions(NAMES) },
+        {
+          name: 'name',
+          label: t('Limit'),
+          type: 'select',
+          value: limit?.name ?? NAMES[0],
+          options: termOptions(NAMES),
+        },
         { name: 'value', label: t('Value'), value: limit?.value, attributes: { placeholder: t('No limit') } },
-        isForTenant && { name: 'holder', label: t('For'), type: 'select', value: limit?.holder, blank: t('Everyone together'), options: termOptions(HOLDERS) },
-        { name: 'mode', label: t('Counting'), type: 'select', value: limit?.mode, blank: t('All calls'), options: termOptions(MODES) },
+        isForTenant && {
+          name: 'holder',
+          label: t('For'),
+          type: 'select',
+          value: limit?.holder,
+          blank: t('Everyone'),
+          options: termOptions(HOLDERS),
+        },
+        {
+          name: 'mode',
+          label: t('Counting'),
+          type: 'select',
+          value: limit?.mode,
+          blank: t('All calls'),
+          options: termOptions(MODES),
+        },
       ],
-      'inline-fields',
+      'limit-fields',
     );
   const list = repeated({ label: t('Limits'), add: t('Add a limit'), values: flatLimits(limits), item });
   return { name: 'limits', label: t('Limits'), control: { node: list.node, read: () => nestedLimits(list.read()) } };

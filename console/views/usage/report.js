@@ -25,7 +25,14 @@ function daily(yearMonth, days, { title, of, format }) {
   const [year, monthNumber] = yearMonth.split('-').map(Number);
   const points = Array.from({ length: new Date(Date.UTC(year, monthNumber, 0)).getUTCDate() }, (_, index) => {
     const day = `${yearMonth}-${String(index + 1).padStart(2, '0')}`;
-    return { label: date(day), tick: index % 5 === 0 ? String(index + 1) : undefined, value: sum(days.filter((row) => row.day === day), of) };
+    return {
+      label: date(day),
+      tick: index % 5 === 0 ? String(index + 1) : undefined,
+      value: sum(
+        days.filter((row) => row.day === day),
+        of,
+      ),
+    };
   });
   return columnChart({ titles: [t('Day'), title], points, format });
 }
@@ -36,7 +43,10 @@ function ranking(rows, name, { of, format }) {
   const leaders = sorted.slice(0, 8).map((row) => ({ label: name(row), value: of(row) }));
   if (sorted.length > 8) leaders.push({ label: t('Others'), value: sum(sorted.slice(8), of) });
   const total = sum(rows, of);
-  return h('ul.meters', leaders.map(({ label, value }) => h('li', h('span', label), h('strong', format(value)), bar(value / total))));
+  return h(
+    'ul.meters',
+    leaders.map(({ label, value }) => h('li', h('span', label), h('strong', format(value)), bar(value / total))),
+  );
 }
 
 /** @param {string} path Of the report: a tenant's own, or the root key's. */
@@ -44,39 +54,75 @@ export function usageReport(path) {
   const months = recentMonths(24);
   const filter = filters(
     [
-      { name: 'month', label: t('Month'), type: 'select', value: months[0], options: months.map((value) => [value, month(value)]) },
-      { name: 'measure', label: t('Show'), type: 'select', value: 'cost', options: Object.entries(measures('USD')).map(([name, { title }]) => [name, title]) },
+      {
+        name: 'month',
+        label: t('Month'),
+        type: 'select',
+        value: months[0],
+        options: months.map((value) => [value, month(value)]),
+      },
+      {
+        name: 'measure',
+        label: t('Show'),
+        type: 'select',
+        value: 'cost',
+        options: Object.entries(measures('USD')).map(([name, { title }]) => [name, title]),
+      },
     ],
     () => report.reload(),
   );
   const report = remote(async () => {
     const chosen = filter.read();
-    const [days, models, users] = await Promise.all(['day,mode', 'model', 'user'].map((by) => get(path, { month: chosen.month, group_by: by })));
+    const [days, models, users] = await Promise.all(
+      ['day,mode', 'model', 'user'].map((by) => get(path, { month: chosen.month, group_by: by })),
+    );
     /** @type {Json[]} */
     const rows = days.data;
-    if (!rows.length) return empty('chart', t('No calls in this month'), t('Usage appears here as soon as someone asks a question.'));
+    if (!rows.length)
+      return empty('chart', t('No calls in this month'), t('Usage appears here as soon as someone asks a question.'));
     const all = measures(days.currency);
     const measure = all[chosen.measure];
     const unpriced = sum(rows, (row) => row.unpriced_requests);
-    const ownCost = sum(rows.filter((row) => row.mode === 'byok'), all.cost.of);
-    const tokens = { input: compact(sum(rows, (row) => row.input_tokens)), output: compact(sum(rows, (row) => row.output_tokens)) };
+    const ownCost = sum(
+      rows.filter((row) => row.mode === 'byok'),
+      all.cost.of,
+    );
+    const tokens = {
+      input: compact(sum(rows, (row) => row.input_tokens)),
+      output: compact(sum(rows, (row) => row.output_tokens)),
+    };
     return [
       h(
         'div.figures',
-        figure(t('Cost'), all.cost.format(sum(rows, all.cost.of)), t('{amount} on own provider keys', { amount: all.cost.format(ownCost) })),
+        figure(
+          t('Cost'),
+          all.cost.format(sum(rows, all.cost.of)),
+          t('{amount} on own provider keys', { amount: all.cost.format(ownCost) }),
+        ),
         figure(t('Tokens'), compact(sum(rows, all.tokens.of)), t('{input} in, {output} out', tokens)),
         figure(t('Requests'), number(sum(rows, all.requests.of))),
         figure(t('Tool calls'), number(sum(rows, (row) => row.tool_calls))),
       ),
-      unpriced > 0 && notice('warn', t('Calls with no price, which the cost leaves out: {count}.', { count: number(unpriced) })),
+      unpriced > 0 &&
+        notice('warn', t('Calls with no price, which the cost leaves out: {count}.', { count: number(unpriced) })),
       card({ title: t('{measure} by day', { measure: measure.title }) }, daily(chosen.month, rows, measure)),
       h(
         'div.halves',
-        card({ title: t('By model') }, ranking(models.data, (row) => row.model, measure)),
-        card({ title: t('By user') }, ranking(users.data, (row) => userName(row.user_id), measure)),
+        card(
+          { title: t('By model') },
+          ranking(models.data, (row) => row.model, measure),
+        ),
+        card(
+          { title: t('By user') },
+          ranking(users.data, (row) => userName(row.user_id), measure),
+        ),
       ),
     ];
   });
-  const save = () => download(withQuery(path, { month: filter.read().month, group_by: 'day,user,provider,model,mode', format: 'csv' }), `usage-${filter.read().month}.csv`);
+  const save = () =>
+    download(
+      withQuery(path, { month: filter.read().month, group_by: 'day,user,provider,model,mode', format: 'csv' }),
+      `usage-${filter.read().month}.csv`,
+    );
   return [toolbar(filter.node, button(t('Download CSV'), save, { icon: 'download' })), report];
 }

@@ -5,6 +5,7 @@ import { delimiter, join } from 'node:path';
 import { after, before, test } from 'node:test';
 import { fileURLToPath } from 'node:url';
 import { chromium } from 'playwright-core';
+import { startMailbox } from './mailbox.js';
 import { startProvider } from './provider.js';
 import { startServer } from './server.js';
 
@@ -16,8 +17,12 @@ const CSP =
 export const PHONE = { viewport: { width: 360, height: 740 }, hasTouch: true };
 
 function chromiumPath() {
-  const onPath = process.env.PATH.split(delimiter).flatMap((folder) => ['chromium', 'chromium-browser', 'google-chrome'].map((name) => join(folder, name)));
-  return process.env.CHROMIUM ?? onPath.find(existsSync) ?? assert.fail('install chromium, or set CHROMIUM to its path');
+  const onPath = process.env.PATH.split(delimiter).flatMap((folder) =>
+    ['chromium', 'chromium-browser', 'google-chrome'].map((name) => join(folder, name)),
+  );
+  return (
+    process.env.CHROMIUM ?? onPath.find(existsSync) ?? assert.fail('install chromium, or set CHROMIUM to its path')
+  );
 }
 
 function serveFromDisk(context) {
@@ -30,11 +35,12 @@ function serveFromDisk(context) {
   );
 }
 
-let browser, provider, server;
+let browser, mailbox, provider, server;
 
 before(async () => {
   provider = await startProvider();
-  server = await startServer(provider.url);
+  mailbox = await startMailbox();
+  server = await startServer(provider.url, mailbox.port);
   browser = await chromium.launch({ executablePath: chromiumPath(), args: ['--disable-gpu', '--disable-quic'] });
 });
 
@@ -42,6 +48,7 @@ after(async () => {
   await browser?.close();
   await server?.stop();
   provider?.stop();
+  mailbox?.stop();
 });
 
 /** What a user does with a page, by the words that they see. An open dialog takes all their attention. */
@@ -91,22 +98,32 @@ function userOf(page) {
 export function journey(name, options, run) {
   const { refused = [], ...settings } = options;
   test(name, async () => {
-    const context = await browser.newContext({ locale: 'en-US', timezoneId: 'UTC', viewport: { width: 1360, height: 860 }, ...settings });
+    const context = await browser.newContext({
+      locale: 'en-US',
+      timezoneId: 'UTC',
+      viewport: { width: 1360, height: 860 },
+      ...settings,
+    });
     if (process.env.CONSOLE_FROM_DISK) await serveFromDisk(context);
     const page = await context.newPage();
     const problems = [];
     page.on('pageerror', (error) => problems.push(error.stack));
     page.on('dialog', (box) => problems.push(`a script opened a box: ${box.message()}`));
-    page.on('request', (request) => new URL(request.url()).origin === server.url || problems.push(`a request left for ${request.url()}`));
+    page.on(
+      'request',
+      (request) => new URL(request.url()).origin === server.url || problems.push(`a request left for ${request.url()}`),
+    );
     page.on('console', (message) => {
       if (message.type() !== 'error') return;
       const status = /status of (\d+)/.exec(message.text())?.[1];
-      const problem = status ? `${status} ${new URL(message.location().url).pathname.replace(/[0-9a-f-]{36}/g, 'ID')}` : message.text();
+      const problem = status
+        ? `${status} ${new URL(message.location().url).pathname.replace(/[0-9a-f-]{36}/g, 'ID')}`
+        : message.text();
       if (!refused.includes(problem)) problems.push(problem);
     });
     provider.script.length = 0;
     try {
-      await run({ page, user: userOf(page), server, provider });
+      await run({ page, user: userOf(page), server, provider, mailbox });
     } catch (error) {
       console.error(`The page read:\n${await page.locator('body').innerText()}\nIts errors: ${problems.join('\n')}`);
       throw error;
@@ -122,7 +139,27 @@ export const ROOT_SIGN_IN = ['401 /v1/me', '403 /v1/me'];
 
 /** Every address that an owner has. */
 export const VIEWS = [
-  'chat', 'documents', 'documents/search', 'records', 'records/cobrancas', 'records/equipments', 'alerts', 'approvals', 'usage', 'usage/budgets',
-  'usage/invoices', 'people', 'people/roles', 'people/keys', 'providers', 'masking', 'audit', 'privacy', 'privacy/exports', 'privacy/erasures',
-  'privacy/holds', 'account', 'api',
+  'chat',
+  'documents',
+  'documents/search',
+  'records',
+  'records/cobrancas',
+  'records/equipments',
+  'alerts',
+  'approvals',
+  'usage',
+  'usage/budgets',
+  'usage/invoices',
+  'people',
+  'people/roles',
+  'people/keys',
+  'providers',
+  'masking',
+  'audit',
+  'privacy',
+  'privacy/exports',
+  'privacy/erasures',
+  'privacy/holds',
+  'account',
+  'api',
 ];

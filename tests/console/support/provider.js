@@ -16,13 +16,26 @@ export async function startProvider() {
     const body = await json(request);
     requests.push(body);
     const steps = script.shift() ?? ['Hello.'];
-    const send = (chunk) => response.write(`data: ${JSON.stringify({ id: 'chat', object: 'chat.completion.chunk', created: 1, model: body.model, ...chunk })}\n\n`);
+    const send = (chunk) =>
+      response.write(
+        `data: ${JSON.stringify({ id: 'chat', object: 'chat.completion.chunk', created: 1, model: body.model, ...chunk })}\n\n`,
+      );
     const sendDelta = (delta, reason = null) => send({ choices: [{ index: 0, delta, finish_reason: reason }] });
     response.setHeader('content-type', 'text/event-stream');
     for (const step of steps) {
       if (step instanceof Promise) await step;
       else if (typeof step === 'string') sendDelta({ content: step });
-      else sendDelta({ tool_calls: [{ index: 0, id: `call-${requests.length}`, type: 'function', function: { name: step.tool, arguments: JSON.stringify(step.args) } }] });
+      else
+        sendDelta({
+          tool_calls: [
+            {
+              index: 0,
+              id: `call-${requests.length}`,
+              type: 'function',
+              function: { name: step.tool, arguments: JSON.stringify(step.args) },
+            },
+          ],
+        });
     }
     sendDelta({}, steps.some((step) => step.tool) ? 'tool_calls' : 'stop');
     send({ choices: [], usage: { prompt_tokens: 1000, completion_tokens: 200, total_tokens: 1200 } });

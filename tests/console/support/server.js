@@ -10,15 +10,32 @@ import { promisify } from 'node:util';
 
 export const PASSWORD = 'a long enough password';
 
-export async function startServer(providerUrl) {
+const settings = (mailPort) => `
+server.public_url = "https://portaria.example"
+embeddings.enabled = false
+sign_in.sign_up_plan = "free"
+sign_in.mail = { host = "127.0.0.1", port = ${mailPort}, security = "none", from = "portaria@farol.example" }
+`;
+
+export async function startServer(providerUrl, mailPort) {
   assert.ok(process.env.PORTARIA_BIN, 'set PORTARIA_BIN to the path of the portaria binary');
   const binary = resolve(process.env.PORTARIA_BIN);
   const folder = await mkdtemp(join(tmpdir(), 'portaria-console-'));
   const rootKey = randomBytes(24).toString('hex');
-  await writeFile(join(folder, 'settings.toml'), '[embeddings]\nenabled = false\n');
+  await writeFile(join(folder, 'settings.toml'), settings(mailPort));
   // Nothing else of the environment, so that no real provider's key is ever used.
-  const env = { PATH: process.env.PATH, HOME: folder, HF_HUB_OFFLINE: '1', PORTARIA_ROOT_KEY: rootKey, OPENAI_API_KEY: 'sk-test', OPENAI_BASE_URL: providerUrl };
-  const child = spawn(binary, ['serve', '--listen', '127.0.0.1:0', '--data-dir', 'data', '--config', 'settings.toml'], { cwd: folder, env });
+  const env = {
+    PATH: process.env.PATH,
+    HOME: folder,
+    HF_HUB_OFFLINE: '1',
+    PORTARIA_ROOT_KEY: rootKey,
+    OPENAI_API_KEY: 'sk-test',
+    OPENAI_BASE_URL: providerUrl,
+  };
+  const child = spawn(binary, ['serve', '--listen', '127.0.0.1:0', '--data-dir', 'data', '--config', 'settings.toml'], {
+    cwd: folder,
+    env,
+  });
   const exited = once(child, 'exit');
 
   const url = await new Promise((found, failed) => {
@@ -33,19 +50,31 @@ export async function startServer(providerUrl) {
   });
 
   /** Calls the API with this key: a GET, or with a body a POST. */
-  const client = (key) => async (path, body, method = body ? 'POST' : 'GET') => {
-    const isForm = body instanceof FormData;
-    const headers = { authorization: `Bearer ${key}`, ...(!isForm && { 'content-type': 'application/json' }) };
-    const response = await fetch(url + path, { method, headers, body: isForm ? body : JSON.stringify(body) });
-    const text = await response.text();
-    assert.ok(response.ok, `${method} ${path}: ${response.status} ${text}`);
-    return response.headers.get('content-type')?.includes('json') ? JSON.parse(text) : text;
-  };
+  const client =
+    (key) =>
+    async (path, body, method = body ? 'POST' : 'GET') => {
+      const isForm = body instanceof FormData;
+      const headers = { authorization: `Bearer ${key}`, ...(!isForm && { 'content-type': 'application/json' }) };
+      const response = await fetch(url + path, { method, headers, body: isForm ? body : JSON.stringify(body) });
+      const text = await response.text();
+      assert.ok(response.ok, `${method} ${path}: ${response.status} ${text}`);
+      return response.headers.get('content-type')?.includes('json') ? JSON.parse(text) : text;
+    };
   const root = client(rootKey);
 
   /** A new tenant, as its owner. */
-  async function tenant({ demo = false, name = 'Farol Logística', email = `owner-${randomBytes(3).toString('hex')}@farol.example` } = {}) {
-    const made = await root('/admin/tenants', { name, type: 'business', owner_email: email, owner_name: 'Marina Duarte', legal_basis: 'contract' });
+  async function tenant({
+    demo = false,
+    name = 'Farol Logística',
+    email = `owner-${randomBytes(3).toString('hex')}@farol.example`,
+  } = {}) {
+    const made = await root('/admin/tenants', {
+      name,
+      type: 'business',
+      owner_email: email,
+      owner_name: 'Marina Duarte',
+      legal_basis: 'contract',
+    });
     const key = made.owner_key;
     const api = client(key);
     if (demo) await promisify(execFile)(binary, ['demo'], { env: { PORTARIA_KEY: key, PORTARIA_URL: url } });
