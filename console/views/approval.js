@@ -13,10 +13,10 @@ import { showRecord } from './records/details.js';
 import { recordName, shownValue } from './records/values.js';
 
 /** @param {Json} approval */
-export const requester = (approval) =>
-  approval.by_agent
-    ? t('The agent, for {name}', { name: userName(approval.requested_by) })
-    : userName(approval.requested_by);
+export function requester(approval) {
+  const name = approval.requester_name || userName(approval.requested_by);
+  return approval.by_agent ? t('The agent, for {name}', { name }) : name;
+}
 
 /** @param {string} entityName @param {string} id */
 async function nameOf(entityName, id) {

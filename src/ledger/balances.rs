@@ -31,12 +31,6 @@ impl Account {
             period: span.period(hold.created_at),
         }
     }
-
-    /// Every account that a call counts in.
-    fn all_of(hold: &Hold) -> BTreeSet<Self> {
-        let of_holder = |holder| [Span::Now, Span::Day, Span::Month].map(|span| Self::of(hold, holder, span));
-        [Holder::Tenant, Holder::User, Holder::Key].into_iter().flat_map(of_holder).collect()
-    }
 }
 
 #[derive(Default, Clone, Copy)]
@@ -46,7 +40,11 @@ pub struct Balance {
 }
 
 #[derive(Default, Clone)]
-pub struct Balances(BTreeMap<(Account, Mode), Balance>);
+pub struct Balances {
+    by_account: BTreeMap<(Account, Mode), Balance>,
+    /// Of the accounts that were read.
+    kinds: BTreeSet<(Holder, Span)>,
+}
 
 impl Balances {
     /// The tenants' ledgers must be locked.
@@ -93,7 +91,7 @@ impl Balances {
         let of_keys = rows_of(|account| account.holder == Holder::Key && account.span != Span::Now);
         used.extend(tx.query(by_day("t.key_id = wanted.column4")).bulk(of_keys).await?);
         for row in used {
-            balances.0.entry(key_of(&row)?).or_default().used = Totals::read(&row)?.amounts();
+            balances.by_account.entry(key_of(&row)?).or_default().used = Totals::read(&row)?.amounts();
         }
 
         let in_flight = select(
@@ -104,7 +102,7 @@ impl Balances {
             AND (wanted.column3 = wanted.column7 OR t.user_id = wanted.column3) AND (wanted.column4 = wanted.column7 OR t.key_id = wanted.column4)",
         );
         for row in tx.query(in_flight).bulk(rows_of(|_| true)).await? {
-            balances.0.entry(key_of(&row)?).or_default().held = Amounts {
+            balances.by_account.entry(key_of(&row)?).or_default().held = Amounts {
                 requests: row.get("requests")?,
                 tokens: row.get("tokens")?,
                 cost: Money::from_parts(row.get("micros")?, 0),
@@ -113,8 +111,9 @@ impl Balances {
             };
         }
         for account in accounts {
+            balances.kinds.insert((account.holder, account.span));
             for mode in [Mode::Byok, Mode::Managed] {
-                balances.0.entry((account, mode)).or_default();
+                balances.by_account.entry((account, mode)).or_default();
             }
         }
         Ok(balances)
@@ -126,17 +125,15 @@ impl Balances {
 
     /// Changes each balance that was read and that a call in this mode counts in.
     pub fn change(&mut self, hold: &Hold, mode: Mode, change: impl Fn(&mut Balance)) {
-        if !self.0.is_empty() {
-            for account in Account::all_of(hold) {
-                self.0.entry((account, mode)).and_modify(&change);
-            }
+        for &(holder, span) in &self.kinds {
+            self.by_account.entry((Account::of(hold, holder, span), mode)).and_modify(&change);
         }
     }
 
     fn gauge(&self, hold: &Hold, rule: Rule) -> Gauge {
         let (account, mut gauge) = (Account::of(hold, rule.holder, rule.span), Gauge { rule, used: 0, held: 0 });
         for mode in [Mode::Byok, Mode::Managed].into_iter().filter(|&mode| rule.covers(mode)) {
-            let balance = self.0.get(&(account, mode)).copied().unwrap_or_default();
+            let balance = self.by_account.get(&(account, mode)).copied().unwrap_or_default();
             gauge.used += balance.used.of(rule.meter);
             gauge.held += balance.held.of(rule.meter);
         }

@@ -83,7 +83,7 @@ impl Books {
                     (before * 100 + 1..=gauge.used * 100).contains(&(rule.limit * u128::from(**percent)))
                 };
                 warnings.extend(self.warn_at_percent.iter().filter(crossed).map(|percent| NewEvent {
- seen_with: Permission::ViewUsage,
+                    seen_with: Permission::ViewUsage,
                     tenant: hold.db.tenant(),
                     kind: "quota.warning",
                     data: json!({

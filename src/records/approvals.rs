@@ -154,6 +154,23 @@ impl Approval {
     }
 }
 
+/// Whoever decides must know who asked, and may have no right to list users.
+#[derive(Serialize, JsonSchema)]
+struct NamedApproval {
+    #[serde(flatten)]
+    approval: Approval,
+    requester_name: String,
+}
+
+impl NamedApproval {
+    /// From a row of `visible`.
+    fn read(desk: &Desk, row: &Row) -> Result<Self, StoreError> {
+        let approval = Approval::read(desk.db(), row)?.shown_to(desk);
+        let name = desk.db().open_optional(row, "sealed_name", approval.requested_by)?;
+        Ok(Self { approval, requester_name: name.unwrap_or_default() })
+    }
+}
+
 pub fn routes() -> Routes<Arc<Records>> {
     Routes::new()
         .get("/v1/approvals", list, "List approvals")
@@ -168,10 +185,9 @@ pub fn routes() -> Routes<Arc<Records>> {
 fn visible(desk: &Desk) -> Query<'_> {
     let readable: Vec<_> = desk.readable().map(|entity| entity.name.as_str()).collect();
     let own = (!desk.caller.holds(Permission::DecideApprovals)).then(|| desk.caller.user_id());
-    desk.db()
-        .query("SELECT * FROM approvals WHERE tenant_id = $1")
-        .and_in("entity_type", Some(readable))
-        .and("requested_by =", own)
+    let sql = "SELECT *, (SELECT sealed_name FROM users WHERE tenant_id = $1 AND id = requested_by) AS sealed_name
+        FROM approvals WHERE tenant_id = $1";
+    desk.db().query(sql).and_in("entity_type", Some(readable)).and("requested_by =", own)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -181,13 +197,13 @@ struct Filter {
     entity_id: Option<Id>,
 }
 
-async fn list(desk: Desk, Params(filter): Params<Filter>, page: Page) -> Result<Json<List<Approval>>, ApiError> {
+async fn list(desk: Desk, Params(filter): Params<Filter>, page: Page) -> Result<Json<List<NamedApproval>>, ApiError> {
     let query = visible(&desk).and("status =", filter.status).and("entity_type =", filter.entity_type);
     let rows = query.and("entity_id =", filter.entity_id).page("id", page).await?;
     let shortened = |row: &Row| {
-        let mut approval = Approval::read(desk.db(), row)?.shown_to(&desk);
-        approval.proposal.changes.truncate(CHANGES_IN_A_LIST);
-        Ok::<_, StoreError>(approval)
+        let mut named = NamedApproval::read(&desk, row)?;
+        named.approval.proposal.changes.truncate(CHANGES_IN_A_LIST);
+        Ok::<_, StoreError>(named)
     };
     Ok(Json(rows.try_map(shortened)?))
 }
@@ -196,8 +212,8 @@ async fn find(desk: &Desk, id: Id) -> Result<Row, ApiError> {
     visible(desk).and("id =", Some(id)).optional().await?.ok_or_else(|| ApiError::not_found("approval"))
 }
 
-async fn read(desk: Desk, PathId(id): PathId) -> Result<Json<Approval>, ApiError> {
-    Ok(Json(Approval::read(desk.db(), &find(&desk, id).await?)?.shown_to(&desk)))
+async fn read(desk: Desk, PathId(id): PathId) -> Result<Json<NamedApproval>, ApiError> {
+    Ok(Json(NamedApproval::read(&desk, &find(&desk, id).await?)?))
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

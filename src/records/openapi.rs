@@ -86,22 +86,37 @@ fn operation(tool: Tool) -> Value {
         operation["responses"]["202"] = json!({"description": "It waits for this approval"});
     }
     if !tool.only_reads() && tool.operation != "delete" {
-        allow_nulls(&mut input);
+        allow_other_spellings(&mut input);
+        allow_when_optional(&mut input, &[json!({"type": "null"}), json!({"type": "string", "pattern": r"^\s*$"})]);
         operation["requestBody"] = json!({"content": as_json(input)});
     }
     operation
 }
 
-/// A tool's schema leaves null out, to keep it short for a model.
-fn allow_nulls(schema: &mut Value) {
+/// A tool's schema has one form for each value, to keep it short for a model.
+fn allow_other_spellings(schema: &mut Value) {
+    let fields = schema.get_mut("properties").and_then(Value::as_object_mut).into_iter().flat_map(Map::values_mut);
+    fields.for_each(allow_other_spellings);
+    schema.get_mut("items").into_iter().for_each(allow_other_spellings);
+    let other = match schema["format"].as_str() {
+        Some("date") => json!({"type": "string", "format": "date-time"}),
+        Some("date-time") => json!({"type": "string", "format": "date"}),
+        _ if schema["description"] == json_schema::OF_MONEY => json!({"type": "number"}),
+        _ => return,
+    };
+    *schema = json!({"anyOf": [schema, other]});
+}
+
+fn allow_when_optional(schema: &mut Value, blanks: &[Value]) {
     let required = schema["required"].as_array().cloned().unwrap_or_default();
     for (name, field) in schema.get_mut("properties").and_then(Value::as_object_mut).into_iter().flatten() {
-        allow_nulls(field);
+        allow_when_optional(field, blanks);
         if !required.contains(&json!(name)) {
-            *field = json!({"anyOf": [field, {"type": "null"}]});
+            let forms = field["anyOf"].as_array().cloned().unwrap_or_else(|| vec![field.take()]);
+            *field = json!({"anyOf": ([&forms, blanks].concat())});
         }
     }
-    schema.get_mut("items").into_iter().for_each(allow_nulls);
+    schema.get_mut("items").into_iter().for_each(|item| allow_when_optional(item, blanks));
 }
 
 fn record_schema(entity: &Entity) -> Value {
@@ -110,7 +125,7 @@ fn record_schema(entity: &Entity) -> Value {
     properties[CUSTOM_FIELDS] = json!({"type": "object"});
     for (name, field) in &entity.fields {
         let mut schema = json_schema::of(field);
-        allow_nulls(&mut schema);
+        allow_when_optional(&mut schema, &[json!({"type": "null"})]);
         properties[name] = if field.always_has_value() { schema } else { json!({"anyOf": [schema, {"type": "null"}]}) };
     }
     for name in ["created", "updated", "deleted"].iter().flat_map(|what| [format!("{what}_at"), format!("{what}_by")]) {

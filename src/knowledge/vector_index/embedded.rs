@@ -109,8 +109,7 @@ fn filter(scope: &Scope) -> OperationResult<Filter> {
         [one] => json!({"key": field, "match": {"value": one}}),
         any => json!({"key": field, "match": {"any": any}}),
     });
-    let level = scope.highest_level.map(|rank| json!({"key": "level", "range": {"lte": rank}}));
-    from_json(json!({"must": keywords.chain(level).collect::<Vec<_>>()}))
+    from_json(json!({"must": keywords.collect::<Vec<_>>()}))
 }
 
 /// Qdrant's JSON forms are its documented interface, and shorter than its structs.

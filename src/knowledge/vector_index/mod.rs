@@ -23,6 +23,10 @@ use embedded::Embedded;
 const TERMS: &str = "terms";
 /// The name of the one vector that each point has.
 const VECTOR: &str = "vector";
+/// The payload fields that scopes match, besides `tenant`.
+const KEYWORDS: [&str; 3] = ["audience", "document", "category"];
+/// A scan reads 8-bit copies of the vectors. It takes this many times the points wanted, and scores those again exactly.
+const OVERSAMPLING: f64 = 2.0;
 
 pub enum VectorIndex {
     Embedded(Arc<Embedded>),
@@ -75,24 +79,30 @@ impl Vector {
 pub struct Scope {
     /// Each field must have one of its values.
     keywords: Vec<(&'static str, Vec<String>)>,
-    highest_level: Option<i64>,
 }
 
 impl Scope {
     pub fn new(tenant: Id, clearance: &Clearance, category: Option<&str>, documents: Option<&BTreeSet<Id>>) -> Self {
-        let mut scope = Self { highest_level: Some(clearance.level.rank()), ..Self::whole(tenant, documents) };
+        let audiences = (0..=clearance.level.rank()).map(|rank| audience(tenant, rank));
+        let mut scope = Self::within(("audience", audiences.collect()), documents);
         scope.keywords.extend(clearance.category_names().map(|names| ("category", names.map(str::to_owned).collect())));
         scope.keywords.extend(category.map(|category| ("category", vec![category.to_owned()])));
         scope
     }
 
     fn whole(tenant: Id, documents: Option<&BTreeSet<Id>>) -> Self {
-        let documents = documents.map(|documents| ("document", documents.iter().map(Id::to_string).collect()));
-        Self {
-            keywords: [("tenant", vec![tenant.to_string()])].into_iter().chain(documents).collect(),
-            highest_level: None,
-        }
+        Self::within(("tenant", vec![tenant.to_string()]), documents)
     }
+
+    fn within(owner: (&'static str, Vec<String>), documents: Option<&BTreeSet<Id>>) -> Self {
+        let documents = documents.map(|documents| ("document", documents.iter().map(Id::to_string).collect()));
+        Self { keywords: [owner].into_iter().chain(documents).collect() }
+    }
+}
+
+/// Tenant and level in one keyword: Qdrant reads one condition off its index, but checks a second point by point.
+fn audience(tenant: Id, level_rank: i64) -> String {
+    format!("{tenant}/{level_rank}")
 }
 
 /// Points that share their payload, by shard.
@@ -129,7 +139,8 @@ impl VectorIndex {
 
     pub async fn upsert(&self, tags: &Tags, vectors: Vec<(Id, Vector)>) -> Result<(), IndexError> {
         let payload = json!({
-            "tenant": tags.tenant, "document": tags.document, "version": tags.version, "level": tags.level.rank(), "category": tags.category,
+            "tenant": tags.tenant, "document": tags.document, "version": tags.version,
+            "audience": audience(tags.tenant, tags.level.rank()), "category": tags.category,
         });
         let mut points = Points { payload, by_shard: BTreeMap::new() };
         for (chunk, vector) in vectors {

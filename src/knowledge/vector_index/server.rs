@@ -7,13 +7,14 @@ use parking_lot::Mutex;
 use qdrant_client::qdrant::point_id::PointIdOptions;
 use qdrant_client::qdrant::{
     Condition, CreateCollectionBuilder, CreateFieldIndexCollectionBuilder, DeletePointsBuilder, Distance, FieldType,
-    Filter, HnswConfigDiffBuilder, KeywordIndexParamsBuilder, NamedVectors, PointStruct, Query, QueryPointsBuilder,
-    Range, SearchParamsBuilder, SparseVectorParamsBuilder, SparseVectorsConfigBuilder, UpsertPointsBuilder,
-    VectorInput, VectorParamsBuilder, VectorsConfigBuilder,
+    Filter, HnswConfigDiffBuilder, KeywordIndexParamsBuilder, NamedVectors, PointStruct,
+    QuantizationSearchParamsBuilder, Query, QueryPointsBuilder, ScalarQuantizationBuilder, SearchParamsBuilder,
+    SparseVectorParamsBuilder, SparseVectorsConfigBuilder, UpsertPointsBuilder, VectorInput, VectorParamsBuilder,
+    VectorsConfigBuilder,
 };
 use qdrant_client::{Payload, Qdrant};
 
-use super::{IndexError, Points, Scope, TERMS, VECTOR, Vector, dimensions_of};
+use super::{IndexError, KEYWORDS, OVERSAMPLING, Points, Scope, TERMS, VECTOR, Vector, dimensions_of};
 use crate::config::{ClusterConfig, variable};
 use crate::store::Id;
 
@@ -90,7 +91,7 @@ impl Server {
         Ok(())
     }
 
-    /// An exact scan, so that no filter can cost recall.
+    /// A scan of every point that passes, so that no filter can cost recall.
     pub(super) async fn nearest(
         &self,
         scope: &Scope,
@@ -105,7 +106,8 @@ impl Server {
                 request.query(Query::new_nearest(VectorInput::new_sparse(indices, values)))
             }
             Vector::Meaning { values, .. } => {
-                request.query(Query::new_nearest(values)).params(SearchParamsBuilder::default().exact(true))
+                let rescoring = QuantizationSearchParamsBuilder::default().rescore(true).oversampling(OVERSAMPLING);
+                request.query(Query::new_nearest(values)).params(SearchParamsBuilder::default().quantization(rescoring))
             }
         };
         let found = match self.client.query(request).await {
@@ -129,13 +131,15 @@ impl Server {
                 .shard_number(self.config.qdrant_shards.get())
                 .replication_factor(replicas)
                 .write_consistency_factor(replicas / 2 + 1)
-                // Searches are exact, so a graph would only cost time to build.
+                // Searches are scans, so a graph would only cost time to build.
                 .hnsw_config(HnswConfigDiffBuilder::default().m(0).payload_m(0));
             let (mut dense, mut sparse) = (VectorsConfigBuilder::default(), SparseVectorsConfigBuilder::default());
             let collection = match dimensions_of(shard) {
                 Some(size) => {
                     dense.add_named_vector_params(VECTOR, VectorParamsBuilder::new(size as u64, Distance::Dot));
-                    collection.vectors_config(dense)
+                    collection
+                        .vectors_config(dense)
+                        .quantization_config(ScalarQuantizationBuilder::default().always_ram(true))
                 }
                 None => {
                     sparse.add_named_vector_params(VECTOR, SparseVectorParamsBuilder::default());
@@ -144,14 +148,9 @@ impl Server {
             };
             self.client.create_collection(collection).await?;
         }
-        let field = |field, kind| CreateFieldIndexCollectionBuilder::new(&name, field, kind).wait(true);
-        for index in [
-            field("tenant", FieldType::Keyword)
-                .field_index_params(KeywordIndexParamsBuilder::default().is_tenant(true)),
-            field("document", FieldType::Keyword),
-            field("category", FieldType::Keyword),
-            field("level", FieldType::Integer),
-        ] {
+        let keyword = |field| CreateFieldIndexCollectionBuilder::new(&name, field, FieldType::Keyword).wait(true);
+        let by_tenant = keyword("tenant").field_index_params(KeywordIndexParamsBuilder::default().is_tenant(true));
+        for index in [by_tenant].into_iter().chain(KEYWORDS.map(keyword)) {
             self.client.create_field_index(index).await?;
         }
         self.prepared.lock().insert(shard.to_owned());
@@ -173,8 +172,5 @@ impl Server {
 }
 
 fn filter(scope: &Scope) -> Filter {
-    let keywords = scope.keywords.iter().map(|(field, values)| Condition::matches(*field, values.clone()));
-    let level =
-        scope.highest_level.map(|rank| Condition::range("level", Range { lte: Some(rank as f64), ..Range::default() }));
-    Filter::must(keywords.chain(level))
+    Filter::must(scope.keywords.iter().map(|(field, values)| Condition::matches(*field, values.clone())))
 }

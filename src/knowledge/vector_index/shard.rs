@@ -14,8 +14,8 @@ use qdrant_edge::{
 };
 use serde_json::json;
 
-use super::VECTOR;
 use super::embedded::from_json;
+use super::{KEYWORDS, OVERSAMPLING, VECTOR};
 use crate::store::Id;
 
 /// A write to the open segment takes time in proportion to that segment's size.
@@ -86,8 +86,9 @@ impl Shard {
         }
     }
 
-    /// An exact scan, so that no filter can cost recall.
+    /// A scan of every point that passes, so that no filter can cost recall.
     pub fn nearest(&self, filter: Filter, query: VectorInternal, limit: usize) -> OperationResult<Vec<(Id, f32)>> {
+        let rescoring = json!({"quantization": {"rescore": true, "oversampling": OVERSAMPLING}});
         let found = self.engine()?.query(QueryRequest {
             prefetches: Vec::new(),
             query: Some(ScoringQuery::Vector(QueryEnum::Nearest(NamedQuery { query, using: Some(VECTOR.into()) }))),
@@ -95,7 +96,7 @@ impl Shard {
             score_threshold: None,
             limit,
             offset: 0,
-            params: self.dimensions.map(|_| SearchParams { exact: true, ..SearchParams::default() }),
+            params: self.dimensions.map(|_| from_json::<SearchParams>(rescoring)).transpose()?,
             with_vector: WithVector::Bool(false),
             with_payload: WithPayloadInterface::Bool(false),
         })?;
@@ -187,20 +188,16 @@ fn load(folder: &Path, dimensions: Option<usize>) -> OperationResult<EdgeShard> 
     match dimensions {
         Some(size) => {
             config.vectors = HashMap::from([(VECTOR.into(), EdgeVectorParams::builder(size, Distance::Dot).build())]);
+            config.quantization_config = Some(from_json(json!({"scalar": {"type": "int8", "always_ram": true}}))?);
         }
         None => config.sparse_vectors = HashMap::from([(VECTOR.into(), EdgeSparseVectorParams::builder().build())]),
     }
-    // Searches are exact, so a graph would only cost time to build.
+    // Searches are scans, so a graph would only cost time to build.
     (config.hnsw_config.m, config.hnsw_config.payload_m) = (0, Some(0));
     fs::create_dir_all(folder)?;
     let engine = EdgeShard::load(folder, Some(config))?;
-    let fields = [
-        ("tenant", json!({"type": "keyword", "is_tenant": true})),
-        ("document", json!("keyword")),
-        ("category", json!("keyword")),
-        ("level", json!("integer")),
-    ];
-    for (name, schema) in fields {
+    let by_tenant = ("tenant", json!({"type": "keyword", "is_tenant": true}));
+    for (name, schema) in [by_tenant].into_iter().chain(KEYWORDS.map(|name| (name, json!("keyword")))) {
         let index = CreateIndex { field_name: from_json(name.into())?, field_schema: Some(from_json(schema)?) };
         engine.update(UpdateOperation::FieldIndexOperation(FieldIndexOperations::CreateIndex(index)))?;
     }

@@ -185,7 +185,6 @@ fn filter(filter: grpc::Filter) -> edge::Filter {
         };
         match field.r#match.and_then(|wanted| wanted.match_value) {
             Some(grpc::r#match::MatchValue::Keywords(any)) => json!({"key": field.key, "match": {"any": any.strings}}),
-            None => json!({"key": field.key, "range": {"lte": field.range.unwrap().lte}}),
             other => panic!("{other:?}"),
         }
     };
