@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
-"""Starts a Portaria of its own, fills it with generated passages, and measures ingestion and search.
+"""Starts a Portaria of its own, fills it with generated passages, and measures ingestion and retrieval.
 
-`speed` uses the local model. Its passages repeat, since embedding them all would take hours; each copy is still a
-point of its own. `recall` gets a distinct vector for each passage from a stand-in provider on loopback.
+`speed` needs nginx, and uses the local model. Its passages repeat, since embedding them all would take hours; each
+copy is still a point of its own. `recall` gets a distinct vector for each passage from a stand-in provider.
 """
 
 import argparse
@@ -11,54 +11,90 @@ import itertools
 import json
 import random
 import statistics
+import tempfile
 import threading
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from corpus import corpus_words
+from loadtest import chat, instant_provider
 from processes import peak_mebibytes
 from server import Client, serve
 
 PASSAGES_PER_FILE = 100
 DISTINCT_PASSAGES = 300
 QUERIES = 300
+MOST_FILES_BESIDE = 1000
 TINY_TENANT_PASSAGES = 200
 LEVELS = ["public", "internal", "restricted", "confidential"]
+
+
+def upload(owner: Client, passages: list[str], level: str) -> Any:
+    parts = [('name="access_level"', level), ('name="file"; filename="a.md"', "\n\n".join(passages))]
+    form = "".join(f"--cut\r\ncontent-disposition: form-data; {name}\r\n\r\n{body}\r\n" for name, body in parts)
+    return owner.call("/v1/documents", f"{form}--cut--\r\n".encode(), "multipart/form-data; boundary=cut")
 
 
 def load(owner: Client, passages: list[str]) -> None:
     """Files take the four levels in turn."""
     for number, first in enumerate(range(0, len(passages), PASSAGES_PER_FILE)):
-        text = "\n\n".join(passages[first : first + PASSAGES_PER_FILE])
-        parts = [('name="access_level"', LEVELS[number % 4]), ('name="file"; filename="a.md"', text)]
-        form = "".join(f"--cut\r\ncontent-disposition: form-data; {name}\r\n\r\n{body}\r\n" for name, body in parts)
-        last = owner.call("/v1/documents", f"{form}--cut--\r\n".encode(), "multipart/form-data; boundary=cut")
+        last = upload(owner, passages[first : first + PASSAGES_PER_FILE], LEVELS[number % 4])
     while owner.call(f"/v1/documents/{last['id']}")["status"] != "ready":
         time.sleep(0.1)
     while owner.call("/v1/settings/embeddings")["documents_left"]:
         time.sleep(0.1)
 
 
-def latencies(viewer: Client, questions: list[str]) -> str:
-    milliseconds = []
-    for question in questions:
-        started = time.perf_counter()
-        viewer.call("/v1/search", {"query": question})
-        milliseconds.append((time.perf_counter() - started) * 1000)
-    return f"p50 {statistics.median(milliseconds):.1f} ms, p95 {statistics.quantiles(milliseconds, n=20)[-1]:.1f} ms"
+def added_by_rag(viewer: Client, questions: list[str]) -> str:
+    def milliseconds(suffix: str, question: str) -> float:
+        started, messages = time.perf_counter(), [{"role": "user", "content": question}]
+        viewer.call(chat.PATH, {"model": chat.MODEL + suffix, "messages": messages})
+        return (time.perf_counter() - started) * 1000
+
+    plain = statistics.median(milliseconds("", question) for question in questions)
+    added = [milliseconds("+rag", question) - plain for question in questions]
+    return f"p50 {statistics.median(added):.1f} ms, p95 {statistics.quantiles(added, n=20)[-1]:.1f} ms"
+
+
+def while_ingesting(owner: Client, questions: list[str], new_passage: Callable[[], str]) -> str:
+    """Another client uploads new text without a pause, so that the indexer and the model are never idle."""
+    stop = threading.Event()
+
+    def ingest() -> int:
+        files = 0
+        while files < MOST_FILES_BESIDE and not stop.is_set():
+            upload(owner, [new_passage() for _ in range(PASSAGES_PER_FILE)], "public")
+            files += 1
+        return files * PASSAGES_PER_FILE
+
+    with ThreadPoolExecutor() as threads:
+        ingested = threads.submit(ingest)
+        try:
+            figures = added_by_rag(owner, questions)
+        finally:
+            stop.set()
+        return f"{figures}, beside {ingested.result()} new passages"
 
 
 def speed(binary: Path, count: int) -> None:
-    corpus = Path(__file__).parent.parent / "evals/knowledge/corpus.jsonl"
-    entries = [json.loads(line) for line in corpus.read_text(encoding="utf-8").splitlines()]
-    words = [word for entry in entries for word in entry["text"].split() if word.isalpha()]
-    chance = random.Random(1)
-    pool = [f"# Section\n\n{' '.join(chance.choices(words, k=150))}" for _ in range(DISTINCT_PASSAGES)]
+    words, chance = corpus_words(), random.Random(1)
+
+    def new_passage() -> str:
+        return f"# Section\n\n{' '.join(chance.choices(words, k=150))}"
+
+    pool = [new_passage() for _ in range(DISTINCT_PASSAGES)]
     questions = [" ".join(chance.choices(words, k=10)) for _ in range(QUERIES)]
     for size in [count // 10, count]:
-        with serve(binary) as (root, pid):
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            instant_provider.serve(Path(folder)) as port,
+            serve(binary, provider=f"http://127.0.0.1:{port}/plain/v1") as (root, pid),
+        ):
             owner = root.new_tenant()
             started = time.monotonic()
             load(owner, pool)
@@ -66,8 +102,9 @@ def speed(binary: Path, count: int) -> None:
             load(owner, list(itertools.islice(itertools.cycle(pool), size - len(pool))))
             print(f"{len(pool)} passages embedded in {embedded - started:.0f} s", end="; ")
             print(f"{size} in all, {time.monotonic() - embedded:.0f} s more")
-            print(f"  reading all levels: {latencies(owner, questions)}")
-            print(f"  reading half:       {latencies(owner.new_viewer('internal'), questions)}")
+            print(f"  reading all levels: {added_by_rag(owner, questions)}")
+            print(f"  reading half:       {added_by_rag(owner.new_viewer('internal'), questions)}")
+            print(f"  while ingesting:    {while_ingesting(owner, questions, new_passage)}")
             print(f"  peak resident: {peak_mebibytes(pid)} MiB", flush=True)
 
 
