@@ -98,7 +98,7 @@ impl Desk {
 
 impl Records {
     pub(super) async fn submit(&self, desk: &Desk, order: Order) -> Result<Outcome, ApiError> {
-        match order.is("cobrancas", "collect_due") {
+        match order.is("cobrancas", "collect_due") && order.id.is_none() {
             true => self.collect_due(desk, order).await.map(|report| Outcome::Done(Done::Report(report))),
             false => self.submit_one(desk, order).await,
         }
