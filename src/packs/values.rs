@@ -180,6 +180,8 @@ pub fn units(kind: Type, value: &Value) -> Option<i64> {
     let text = match value {
         _ if !kind.is_numeric() => return None,
         Value::String(text) if !text.contains('_') => text.trim().to_owned(),
+        // JSON writes a millionth as 1e-6, which `Decimal` does not read.
+        Value::Number(number) if kind == Type::Number && number.is_f64() => number.as_f64()?.to_string(),
         Value::Number(number) => number.to_string(),
         _ => return None,
     };
@@ -230,6 +232,18 @@ pub fn references<'a>(field: &'a Field, value: &Value, path: &str, found: &mut V
                     None => references(inner, &value[name], &path, found),
                 }
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stored_number_reads_back_as_the_same_units() {
+        for stored in [0, 1, -9, 10, 1_500_000, 99_999_999_999_999_i64] {
+            assert_eq!(units(Type::Number, &from_units(Type::Number, stored.into())), Some(stored));
         }
     }
 }
