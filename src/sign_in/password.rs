@@ -67,8 +67,11 @@ impl SignIn {
     pub(super) async fn hash(&self, email: &str, password: &Password) -> Result<Hashed, SignInError> {
         let (salt, password) =
             (self.store.directory().digest("salt", email.to_lowercase().as_bytes()), password.0.clone());
-        let _turn = HASHING.acquire().await;
+        let turn = HASHING.acquire().await;
         let hash = move || {
+            // Held here, because the hash goes on when its client hangs up.
+            let _turn = turn;
+
             Argon2::default()
                 .hash_password_with_salt(password.expose_secret().as_bytes(), &salt[..16])
                 .map(|hash| hash.to_string())
