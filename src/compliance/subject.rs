@@ -38,21 +38,19 @@ impl Compliance {
             caller.permit::<can::ManagePrivacy>()?;
         }
         if let Some(user) = subject.user() {
-            users::check_may_handle(caller, &users::find(caller.db(), user).await?).await?;
+            let user = users::find(caller.db(), user).await?;
+            users::check_may_handle(caller, &user).await?;
+            let values = [(Kind::Name, user.name), (Kind::Email, user.email)];
+            return Ok(values.into_iter().filter(|_| user.erased_at.is_none()).collect());
         }
-        self.values_of(caller.db(), subject).await
+        self.values_of_record(caller.db(), subject).await
     }
 
     pub(super) async fn mentions_of(&self, db: &TenantDb, values: &PersonalValues) -> Result<Mentions, StoreError> {
         Ok(Mentions::of(values, &privacy::people_of(self.records.catalog, db).await?))
     }
 
-    async fn values_of(&self, db: &TenantDb, subject: &Subject) -> Result<PersonalValues, ApiError> {
-        if let Some(user) = subject.user() {
-            let user = users::find(db, user).await?;
-            let values = [(Kind::Name, user.name), (Kind::Email, user.email)];
-            return Ok(values.into_iter().filter(|_| user.erased_at.is_none()).collect());
-        }
+    async fn values_of_record(&self, db: &TenantDb, subject: &Subject) -> Result<PersonalValues, ApiError> {
         let entity = self.records.catalog.entity(&subject.kind).ok_or_else(|| ApiError::not_found("entity"))?;
         let values =
             self.records.values_of(db, entity, subject.id).await?.ok_or_else(|| ApiError::not_found("record"))?;

@@ -69,7 +69,7 @@ pub enum Attempt {
     NoIntegration,
 }
 
-#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Settings {
     url: Option<String>,
     events: Option<Vec<String>>,

@@ -53,11 +53,11 @@ const TAKEN_ENTITIES: [&str; 14] = [
     "legal_hold",
 ];
 
-pub fn pack(pack: &Pack, is_built_in: bool) -> Result<()> {
+pub fn pack(pack: &Pack) -> Result<()> {
     name(&pack.name)?;
     ensure!(!pack.entities.is_empty(), "it has no entities");
     for (name, declared) in &pack.entities {
-        entity(pack, declared, is_built_in).with_context(|| format!("entities.{name}"))?;
+        entity(pack, declared).with_context(|| format!("entities.{name}"))?;
     }
     Ok(())
 }
@@ -76,7 +76,7 @@ fn field_name(name: &str) -> Result<()> {
     Ok(())
 }
 
-fn entity(pack: &Pack, entity: &Entity, is_built_in: bool) -> Result<()> {
+fn entity(pack: &Pack, entity: &Entity) -> Result<()> {
     name(&entity.name)?;
     ensure!(!TAKEN_ENTITIES.contains(&entity.name.as_str()), "that name is taken");
     for (own, declared) in &entity.fields {
@@ -101,9 +101,7 @@ fn entity(pack: &Pack, entity: &Entity, is_built_in: bool) -> Result<()> {
     statuses(entity, &entity.frozen_in).context("frozen_in")?;
     for (own, declared) in &entity.actions {
         ensure!(!WRITES.iter().chain(&OTHER_OPERATIONS).any(|taken| taken == own), "the name `{own}` is taken");
-        name(own)
-            .and_then(|()| action(pack, entity, declared, is_built_in))
-            .with_context(|| format!("actions.{own}"))?;
+        name(own).and_then(|()| action(pack, entity, declared)).with_context(|| format!("actions.{own}"))?;
     }
     Ok(())
 }
@@ -143,9 +141,9 @@ fn statuses(entity: &Entity, named: &[String]) -> Result<()> {
     unknown.map_or(Ok(()), |status| anyhow::bail!("`{status}` is not a value of the field `status`"))
 }
 
-fn action(pack: &Pack, entity: &Entity, action: &Action, is_built_in: bool) -> Result<()> {
+fn action(pack: &Pack, entity: &Entity, action: &Action) -> Result<()> {
     let needs_rust = action.on == Subject::Collection || action.file.is_some();
-    ensure!(is_built_in || !needs_rust, "only a built-in pack has actions on a collection or a file");
+    ensure!(pack.is_built_in() || !needs_rust, "only a built-in pack has actions on a collection or a file");
     statuses(entity, &action.from).context("from")?;
     let sequels = || action.delivered.iter().chain(&action.undelivered);
     for set in sequels().map(|sequel| &sequel.set).chain([&action.set]) {
@@ -168,7 +166,7 @@ fn action(pack: &Pack, entity: &Entity, action: &Action, is_built_in: bool) -> R
     let calls = !action.integrations.is_empty();
     ensure!(calls || (action.path.is_none() && sequels().next().is_none()), "it names no integration to deliver to");
     ensure!(
-        is_built_in || action.integrations.iter().all(|channel| channel.is_callable()),
+        pack.is_built_in() || action.integrations.iter().all(|channel| channel.is_callable()),
         "integrations: erp, bank or chat"
     );
     Ok(())

@@ -40,7 +40,7 @@ impl Pack {
             (entity.name, entity.pack) = (name.clone(), pack.name.clone());
             entity.columns = Column::all_of(&entity.fields);
         }
-        check::pack(&pack, pack.is_built_in())?;
+        check::pack(&pack)?;
         Ok(Self { source: source.to_owned(), hash: hex::encode(sha256(source.as_bytes())), ..pack })
     }
 

@@ -93,12 +93,11 @@ impl Vault {
 
     /// A secret that the tenant named is theirs, and stays.
     pub async fn try_to_destroy(&self, db: &TenantDb, key_ref: &str) -> Result<(), VaultError> {
-        let destroyed = match self.locate(db, key_ref) {
+        match self.locate(db, key_ref) {
             _ if key_ref.starts_with(BUILT_IN) => builtin::destroy(db, key_ref).await.map_err(VaultError::from),
             Ok((outside, name)) if name.starts_with(OURS) => outside.destroy(db.tenant(), name).await,
             other => other.map(drop),
-        };
-        if let Err(VaultError::Missing) = destroyed { Ok(()) } else { destroyed }
+        }
     }
 
     /// `None` when there is no outside vault.

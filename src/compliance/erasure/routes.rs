@@ -116,13 +116,7 @@ struct Filter {
 }
 
 async fn list(caller: Caller, Params(filter): Params<Filter>, page: Page) -> Result<Json<List<Erasure>>, ApiError> {
-    Ok(Json(
-        visible(&caller)
-            .and("status =", filter.status.map(<&str>::from))
-            .page("id", page)
-            .await?
-            .try_map(Erasure::read)?,
-    ))
+    Ok(Json(visible(&caller).and("status =", filter.status).page("id", page).await?.try_map(Erasure::read)?))
 }
 
 async fn read(caller: Caller, PathId(id): PathId) -> Result<Json<Erasure>, ApiError> {

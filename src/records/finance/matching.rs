@@ -193,9 +193,9 @@ impl<'a> Matcher<'a> {
             let fits = match pass {
                 ReferenceAndAmount => is_exact,
                 NameAmountAndDate | AmountAndDate => is_exact && is_on_time,
-                ReferenceAlone => amount > 0.0,
+                ReferenceAlone => true,
                 NameAndAmount | AmountAlone => is_exact && days <= LONGEST_DELAY.num_days(),
-                NameAndDate => amount > 0.0 && is_on_time,
+                NameAndDate => is_on_time,
                 Repeated => cited.contains(&place) || (is_exact && (is_on_time || identity > 0.5)),
                 DateAlone => amount >= 0.9,
             };
