@@ -108,11 +108,7 @@ pub async fn resolve(db: &TenantDb, roles: &BuiltInRoles, claims: &Claims) -> Re
     let link = "INSERT INTO outside_identities (tenant_id, subject_index, user_id, issued_at, claimed) VALUES ($1, $2, $3, $4, $5)
         ON CONFLICT (tenant_id, subject_index) DO UPDATE SET user_id = $3, issued_at = $4, claimed = $5";
     tx.query(link).bind(subject).bind(user.id).bind(claims.issued_at).bind(Json(claimed)).execute().await?;
-    tx.query("UPDATE users SET last_login_at = $3 WHERE tenant_id = $1 AND id = $2")
-        .bind(user.id)
-        .bind(Timestamp::now())
-        .execute()
-        .await?;
+    users::note_login(&mut tx, user.id).await?;
     let has_changed = !records.is_empty();
     records.push(
         Event::new(Actor::user(user.id, None), "auth.login", "user", user.id)

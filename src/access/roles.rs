@@ -18,6 +18,7 @@ use crate::routing::Routes;
 use crate::store::{self, Id, List, Row, StoreError, Timestamp};
 use crate::wire::{JsonBody, Label, PathId};
 
+const BY_ID: &str = "SELECT * FROM roles WHERE tenant_id = $1 AND id = $2";
 /// Keeps the whole list small enough to need no paging.
 const MAX_CUSTOM_ROLES: u64 = 500;
 
@@ -135,12 +136,7 @@ async fn read(
     if let Some(role) = permit.identity.roles.get(&id) {
         return Ok(Json(role));
     }
-    let row = permit
-        .db()
-        .query("SELECT * FROM roles WHERE tenant_id = $1 AND id = $2")
-        .bind(Id::from_client(&id))
-        .optional()
-        .await?;
+    let row = permit.db().query(BY_ID).bind(Id::from_client(&id)).optional().await?;
     Ok(Json(Role::read(&row.ok_or(AccessError::NoSuch("role"))?)?))
 }
 
@@ -160,7 +156,7 @@ async fn update(
 ) -> Result<Json<Role>, ApiError> {
     let mut tx = permit.db().begin().await?;
     tx.lock_tenant().await?;
-    let row = tx.query("SELECT * FROM roles WHERE tenant_id = $1 AND id = $2").bind(id).optional().await?;
+    let row = tx.query(BY_ID).bind(id).optional().await?;
     let before = Role::read(&row.ok_or(AccessError::NoSuch("role of this tenant's own"))?)?;
     let after = Role {
         permissions: change.permissions.unwrap_or_else(|| before.permissions.clone()),

@@ -171,7 +171,8 @@ pub async fn end_all(tx: &mut TenantTx, user: Id, except: Option<Id>) -> Result<
     void_links(tx, user).await
 }
 
-pub(super) async fn void_links(tx: &mut TenantTx, user: Id) -> Result<(), StoreError> {
+/// The user's invitations and reset links.
+pub async fn void_links(tx: &mut TenantTx, user: Id) -> Result<(), StoreError> {
     tx.query("DELETE FROM password_tokens WHERE tenant_id = $1 AND user_id = $2").bind(user).execute().await.map(drop)
 }
 

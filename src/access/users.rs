@@ -208,6 +208,11 @@ pub(super) fn email_index(db: &TenantDb, email: &str) -> [u8; 32] {
     db.cipher().digest("email", email.to_lowercase().as_bytes())
 }
 
+pub async fn note_login(tx: &mut TenantTx, id: Id) -> Result<(), StoreError> {
+    let query = tx.query("UPDATE users SET last_login_at = $3 WHERE tenant_id = $1 AND id = $2");
+    query.bind(id).bind(Timestamp::now()).execute().await.map(drop)
+}
+
 /// Nobody could grant the top level again if no owner kept it.
 pub async fn has_an_owner(tx: &mut TenantTx) -> Result<bool, StoreError> {
     let sql = "SELECT id FROM users WHERE tenant_id = $1 AND role = 'owner' AND status = 'active' AND access_level = $2 LIMIT 1";

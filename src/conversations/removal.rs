@@ -3,17 +3,19 @@
 use super::messages::{MESSAGE, excerpt_of, file_name};
 use super::{Conversations, Message, folder_of};
 use crate::pii::Mentions;
-use crate::store::{Id, StoreError, TenantDb, Timestamp, args};
+use crate::store::{Id, StoreError, TenantDb, TenantTx, Timestamp, args};
 use crate::tenants::Holds;
+
+pub(super) async fn hide(tx: &mut TenantTx, id: Id) -> Result<(), StoreError> {
+    let query = tx.query("UPDATE conversations SET is_deleted = TRUE WHERE tenant_id = $1 AND id = $2");
+    query.bind(id).execute().await.map(drop)
+}
 
 impl Conversations {
     /// Hidden first, so that nothing is added meanwhile and a crash leaves it for retention to finish.
     pub(super) async fn purge(&self, db: &TenantDb, user: Id, id: Id) -> Result<(), StoreError> {
         let mut tx = db.begin().await?;
-        tx.query("UPDATE conversations SET is_deleted = TRUE WHERE tenant_id = $1 AND id = $2")
-            .bind(id)
-            .execute()
-            .await?;
+        hide(&mut tx, id).await?;
         tx.commit().await?;
         db.delete_all("messages WHERE tenant_id = $1 AND conversation_id = $2", "id", &[id.into()]).await?;
         self.blobs.delete_folder(db.tenant(), &format!("{}/{id}", folder_of(user))).await?;

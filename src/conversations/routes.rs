@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Conversation, Conversations, DETAILS, Details, Message, Strategy, own};
+use super::{Conversation, Conversations, DETAILS, Details, Message, Strategy, own, removal};
 use crate::access::{AccessLevel, Caller};
 use crate::audit::Event;
 use crate::error::ApiError;
@@ -114,7 +114,7 @@ async fn update(
 async fn delete(State(conversations): Service, caller: Caller, PathId(id): PathId) -> Result<Json<Value>, ApiError> {
     let (db, user) = (caller.db(), Conversation::find(&caller, id).await?.user_id);
     let mut tx = db.begin().await?;
-    tx.query("UPDATE conversations SET is_deleted = TRUE WHERE tenant_id = $1 AND id = $2").bind(id).execute().await?;
+    removal::hide(&mut tx, id).await?;
     Event::new(caller.actor(), "conversation.delete", "conversation", id).commit_with(tx).await?;
     if !Holds::of(db).await?.cover(user) {
         conversations.purge(db, user, id).await?;

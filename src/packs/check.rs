@@ -6,7 +6,8 @@ use serde_json::{Map, Value};
 use super::{Action, Entity, Field, Pack, Subject, Type, values};
 use crate::access::{Permission, Verb, is_plain_name, is_snake_case};
 
-const WRITES: [&str; 4] = ["create", "update", "delete", "restore"];
+/// The changes that every entity has, besides its actions.
+pub const WRITES: [&str; 4] = ["create", "update", "delete", "restore"];
 const OTHER_OPERATIONS: [&str; 6] = ["list", "get", "import", "export", "erase", "summary"];
 /// What a record says of itself.
 pub const OWN_FIELDS: [&str; 10] = [

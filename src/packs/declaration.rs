@@ -87,6 +87,12 @@ impl Entity {
     pub fn table(&self) -> String {
         format!("records_{}", self.name)
     }
+
+    /// Those that a model has a tool for.
+    pub fn tool_operations(&self) -> impl Iterator<Item = &str> {
+        let actions = self.actions.keys().map(String::as_str);
+        ["list", "get", "create", "update"].into_iter().chain(actions).chain(["delete"])
+    }
 }
 
 #[derive(Debug, Default, Clone, Copy, PartialEq, Deserialize, Serialize)]

@@ -13,7 +13,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use indexmap::IndexMap;
 
-pub use check::OWN_FIELDS;
+pub use check::{OWN_FIELDS, WRITES};
 pub use columns::{Column, Role};
 pub use declaration::{Action, Entity, Field, Fields, Pack, Subject, Type};
 pub use tables::OWN_COLUMNS;
@@ -124,10 +124,7 @@ impl Catalog {
         let others = self.entities().filter(|entity| entity.pack != pack.name);
         let mut tools = BTreeSet::from(["find_tools".to_owned()]);
         for entity in others.chain(pack.entities.values()) {
-            for operation in ["list", "get", "create", "update", "delete"]
-                .into_iter()
-                .chain(entity.actions.keys().map(String::as_str))
-            {
+            for operation in entity.tool_operations() {
                 let is_new = tools.insert(format!("{}_{operation}", entity.name));
                 ensure!(
                     is_new,

@@ -101,7 +101,7 @@ impl Approval {
 
     /// Without the changes to records that this caller may not read.
     pub fn shown_to(mut self, desk: &Desk) -> Self {
-        let readable: Vec<_> = desk.readable().map(|entity| entity.name.as_str()).collect();
+        let readable = desk.readable_names();
         self.proposal.changes.retain(|change| readable.contains(&change["entity"].as_str().unwrap_or_default()));
         self
     }
@@ -183,7 +183,7 @@ pub fn routes() -> Routes<Arc<Records>> {
 
 /// One's own, and for someone who decides, all those on records that they may read.
 fn visible(desk: &Desk) -> Query<'_> {
-    let readable: Vec<_> = desk.readable().map(|entity| entity.name.as_str()).collect();
+    let readable = desk.readable_names();
     let own = (!desk.caller.holds(Permission::DecideApprovals)).then(|| desk.caller.user_id());
     let sql = "SELECT *, (SELECT sealed_name FROM users WHERE tenant_id = $1 AND id = requested_by) AS sealed_name
         FROM approvals WHERE tenant_id = $1";

@@ -82,8 +82,7 @@ impl Attachment {
 }
 
 fn visible(desk: &Desk) -> Query<'_> {
-    let readable: Vec<_> = desk.readable().map(|entity| entity.name.as_str()).collect();
-    desk.db().query("SELECT * FROM files WHERE tenant_id = $1").and_in("entity", Some(readable))
+    desk.db().query("SELECT * FROM files WHERE tenant_id = $1").and_in("entity", Some(desk.readable_names()))
 }
 
 async fn find(desk: &Desk, id: Id) -> Result<Option<Attachment>, StoreError> {

@@ -98,6 +98,10 @@ impl Desk {
         self.catalog.entities().filter(|entity| self.may(entity, &entity.permission(Verb::Read)))
     }
 
+    pub(super) fn readable_names(&self) -> Vec<&'static str> {
+        self.readable().map(|entity| entity.name.as_str()).collect()
+    }
+
     pub(super) fn may(&self, entity: &Entity, permission: &Permission) -> bool {
         let is_granted = |granted: &BTreeSet<String>| !self.by_agent || granted.contains(&permission.to_string());
         self.caller.holds(permission.clone()) && self.grants.get(&entity.pack).is_some_and(is_granted)

@@ -11,7 +11,7 @@ use super::work::Work;
 use super::{Records, actions, equipment, finance, writes};
 use crate::access::Verb;
 use crate::error::ApiError;
-use crate::packs::{Action, Subject, values};
+use crate::packs::{Action, Subject, WRITES, values};
 use crate::store::{Id, Timestamp};
 
 /// Stored with its approval, so new fields need defaults.
@@ -86,7 +86,7 @@ impl Desk {
     ) -> Result<(Permitted, Option<&'static Action>), ApiError> {
         let verb = if matches!(operation, "delete" | "restore") { Verb::Delete } else { Verb::Write };
         let entity = self.entity(entity, verb)?;
-        if matches!(operation, "create" | "update" | "delete" | "restore") {
+        if WRITES.contains(&operation) {
             return Ok((entity, None));
         }
         let action = entity.0.actions.get(operation).ok_or_else(|| ApiError::not_found("action"))?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Records;
 use crate::audit::Actor;
 use crate::error::ApiError;
-use crate::store::{Id, StoreError, TenantDb, Timestamp, args, days};
+use crate::store::{Arg, Id, Row, StoreError, TenantDb, Timestamp, args, days};
 
 /// A record that was deleted just before a quarter's end can still be restored for this long.
 const GRACE: Duration = days(30);
@@ -73,11 +73,8 @@ impl Records {
                 tx.lock_tenant().await?;
                 // Again, because one may have been restored.
                 let still_due = tx.query(format!("SELECT id FROM {due}")).bind_all(bounds.clone());
-                let still_due = still_due
-                    .and_in("id", Some(rows.iter().map(|row| row.key("id")).collect::<Result<Vec<_>, _>>()?))
-                    .all()
-                    .await?;
-                let ids = still_due.iter().map(|row| row.key("id")).collect::<Result<Vec<_>, _>>()?;
+                let still_due = still_due.and_in("id", Some(ids_of(&rows)?)).all().await?;
+                let ids = ids_of(&still_due)?;
                 let own = format!("records_{entity}");
                 for (table, column) in [
                     ("approvals", "entity_id"),
@@ -106,8 +103,7 @@ impl Records {
             if !removes {
                 continue;
             }
-            let (ids, mut tx) =
-                (rows.iter().map(|row| row.key("id")).collect::<Result<Vec<_>, _>>()?, db.begin().await?);
+            let (ids, mut tx) = (ids_of(&rows)?, db.begin().await?);
             tx.lock_tenant().await?;
             for entity in ["conciliacoes", "pagamentos"] {
                 let query = tx.query(format!(
@@ -122,4 +118,8 @@ impl Records {
         }
         Ok(count)
     }
+}
+
+fn ids_of(rows: &[Row]) -> Result<Vec<Arg>, StoreError> {
+    rows.iter().map(|row| row.key("id")).collect()
 }

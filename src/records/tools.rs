@@ -34,11 +34,7 @@ impl PartialEq for Tool {
 
 impl Tool {
     pub fn all(catalog: &'static Catalog) -> impl Iterator<Item = Self> {
-        catalog.entities().flat_map(|entity| {
-            let operations =
-                ["list", "get", "create", "update"].into_iter().chain(entity.actions.keys().map(String::as_str));
-            operations.chain(["delete"]).map(move |operation| Self { entity, operation })
-        })
+        catalog.entities().flat_map(|entity| entity.tool_operations().map(move |operation| Self { entity, operation }))
     }
 
     pub fn name(&self) -> String {
@@ -140,14 +136,14 @@ fn list_schema(entity: &'static Entity, custom: &Fields) -> Value {
 
 impl Desk {
     pub fn tools(&self) -> Vec<Tool> {
-        let readable: Vec<_> = self.readable().map(|entity| &entity.name).collect();
+        let readable = self.readable_names();
         let may_write = |tool: &Tool| {
             let verb = if tool.operation == "delete" { Verb::Delete } else { Verb::Write };
             self.may(tool.entity, &tool.entity.permission(verb))
                 && self.authorise(&tool.entity.name, tool.operation).is_ok()
         };
         Tool::all(self.catalog)
-            .filter(|tool| readable.contains(&&tool.entity.name) && (tool.only_reads() || may_write(tool)))
+            .filter(|tool| readable.contains(&tool.entity.name.as_str()) && (tool.only_reads() || may_write(tool)))
             .collect()
     }
 }

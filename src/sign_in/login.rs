@@ -17,7 +17,7 @@ use crate::access::{AccessError, Email, User, users};
 use crate::audit::{Actor, Event};
 use crate::error::ApiError;
 use crate::routing::Routes;
-use crate::store::{Id, Row, StoreError, TenantDb, Timestamp};
+use crate::store::{Id, Row, StoreError, TenantDb};
 use crate::wire::JsonBody;
 
 /// With more, tenant_id is needed to reach the ones that were used least lately.
@@ -141,11 +141,7 @@ impl SignIn {
             };
             method = factor;
         }
-        tx.query("UPDATE users SET last_login_at = $3 WHERE tenant_id = $1 AND id = $2")
-            .bind(user.id)
-            .bind(Timestamp::now())
-            .execute()
-            .await?;
+        users::note_login(&mut tx, user.id).await?;
         let tokens = self.authenticator.open_session(&mut tx, user.id, client).await?;
         let actor = Actor { session_id: Some(tokens.session_id), ..Actor::user(user.id, client.ip) };
         Event::new(actor, "auth.login", "user", user.id).with("method", method).commit_with(tx).await?;

@@ -72,7 +72,7 @@ async fn invite(
     if id == permit.user_id() && user.has_password && permit.actor().key_id.is_none() {
         return Err(ApiError::forbidden("your own password is changed with the old one"));
     }
-    tx.query("DELETE FROM password_tokens WHERE tenant_id = $1 AND user_id = $2").bind(id).execute().await?;
+    sessions::void_links(&mut tx, id).await?;
     let token = issue(&mut tx, id, None, expires_at).await?;
     Event::new(permit.actor(), "user.invite", "user", id).commit_with(tx).await?;
     let is_mailed = match &sign_in.mailer {

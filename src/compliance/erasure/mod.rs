@@ -149,11 +149,15 @@ impl Compliance {
         {
             let (id, Some(db)) = (row.get("id")?, self.store.tenant(row.get("tenant_id")?).await?) else { continue };
             let Some(_claim) = self.claim(id) else { continue };
-            if let Err(error) = self.carry_out(&db, id).await {
-                tracing::error!(erasure = %id, "cannot finish an erasure, and will try again: {error}");
-            }
+            self.try_to_carry_out(&db, id).await;
         }
         Ok(())
+    }
+
+    async fn try_to_carry_out(&self, db: &TenantDb, id: Id) {
+        if let Err(error) = Box::pin(self.carry_out(db, id)).await {
+            tracing::error!(erasure = %id, "cannot finish an erasure, and will try again: {error}");
+        }
     }
 
     /// It may return with the erasure still running, if it has to wait.

@@ -94,9 +94,7 @@ async fn start(
 ) -> Reply {
     let _claim = own.claim(erasure.id);
     own.begin_erasure(caller, tx, erasure, values).await?;
-    if let Err(error) = Box::pin(own.carry_out(caller.db(), erasure.id)).await {
-        tracing::error!(erasure = %erasure.id, "cannot finish an erasure, and will try again: {error}");
-    }
+    own.try_to_carry_out(caller.db(), erasure.id).await;
     Ok(reply(Erasure::read(&caller.db().query(BY_ID).bind(erasure.id).one().await?)?))
 }
 

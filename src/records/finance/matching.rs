@@ -4,6 +4,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use chrono::{NaiveDate, TimeDelta};
+use strum::VariantArray;
 
 use super::rounded;
 use super::statement::Line;
@@ -43,7 +44,8 @@ pub struct Finding {
     pub confidence: f64,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+/// In the order in which they run.
+#[derive(Clone, Copy, PartialEq, VariantArray)]
 enum Pass {
     ReferenceAndAmount,
     NameAmountAndDate,
@@ -75,22 +77,11 @@ fn keys(words: &[String]) -> impl Iterator<Item = String> {
 
 /// One finding for each line.
 pub fn pair(lines: &[Line], items: &[Item], tolerance_days: u8, least_confidence: f64) -> Vec<Finding> {
-    use Pass::*;
     let mut matcher = Matcher::new(items, tolerance_days.into());
     let clues: Vec<HashSet<String>> =
         lines.iter().map(|line| keys(&Vec::from_iter(whole_words(&line.description))).collect()).collect();
     let mut findings = vec![None; lines.len()];
-    for pass in [
-        ReferenceAndAmount,
-        NameAmountAndDate,
-        ReferenceAlone,
-        NameAndAmount,
-        AmountAndDate,
-        NameAndDate,
-        Repeated,
-        AmountAlone,
-        DateAlone,
-    ] {
+    for &pass in Pass::VARIANTS {
         for ((line, clues), finding) in
             lines.iter().zip(&clues).zip(&mut findings).filter(|(_, finding)| finding.is_none())
         {
