@@ -100,7 +100,7 @@ impl From<AccessError> for ApiError {
             }
             UnknownRole(_) => Self::invalid(error),
             NoSuch(kind) => Self::not_found(kind),
-            Conflict(_) => Self::new(StatusCode::CONFLICT, "conflict", error),
+            Conflict(_) => Self::conflict(error),
             Store(cause) => cause.into(),
         }
     }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -262,11 +261,7 @@ async fn update(
 ) -> Result<Json<Invoice>, ApiError> {
     let db = tenants::administered(&billing.store, &operator, tenant).await?;
     if find(&db, id).await?.status != change.status && !advance(operator.actor(), &db, id, change.status).await? {
-        return Err(ApiError::new(
-            StatusCode::CONFLICT,
-            "conflict",
-            "an invoice's status only moves forward, and paid and void are final",
-        ));
+        return Err(ApiError::conflict("an invoice's status only moves forward, and paid and void are final"));
     }
     find(&db, id).await
 }

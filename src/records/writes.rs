@@ -45,15 +45,11 @@ pub async fn update(
         (record[CUSTOM_FIELDS].as_object().cloned().unwrap_or_default(), take_custom(&mut given)?);
     // A custom field that has been removed keeps its values, and each can be cleared.
     given_custom.retain(|key, value| own.get(key) != Some(value));
-    let cleared: Map<_, _> = own
-        .keys()
-        .filter(|key| !custom.contains_key(*key))
-        .filter_map(|key| given_custom.get_key_value(key))
-        .filter(|(_, value)| value.is_null())
-        .map(|(key, _)| (key.clone(), Value::Null))
-        .collect();
-    given_custom.retain(|key, _| !cleared.contains_key(key));
-    own.extend(values::some(custom, given_custom, "custom_fields.")?.into_iter().chain(cleared));
+    given_custom.retain(|key, value| {
+        let was_cleared = value.is_null() && !custom.contains_key(key) && own.shift_remove(key).is_some();
+        !was_cleared
+    });
+    own.extend(values::some(custom, given_custom, "custom_fields.")?);
     own.retain(|_, value| !value.is_null());
 
     record.set_all(&values::some(&entity.fields, given, "")?);

@@ -11,10 +11,11 @@ use crate::error::ApiError;
 use crate::records::Records;
 use crate::records::record::Record;
 use crate::records::work::Work;
+use crate::store::{Id, days};
 
 const EXPIRY_WARNING: Days = Days::new(30);
-const MAINTENANCE_WARNING: Duration = Duration::from_secs(7 * 24 * 3600);
-const VERY_LATE: Duration = Duration::from_secs(7 * 24 * 3600);
+const MAINTENANCE_WARNING: Duration = days(7);
+const VERY_LATE: Duration = days(7);
 const IN_SERVICE: [&str; 2] = ["available", "in_use"];
 
 /// By cause, the fields of its alert.
@@ -143,7 +144,7 @@ async fn of_contracts(work: &mut Work<'_>) -> Result<Causes, ApiError> {
             let (count, least) = (work.count(usable).await?, rule["quantity_min"].as_u64().unwrap_or(0));
             let kind = rule["equipment_type_id"].as_str().unwrap_or_default();
             if count < least {
-                let name = work.find("equipment_types", crate::store::Id::from_client(kind)).await?;
+                let name = work.find("equipment_types", Id::from_client(kind)).await?;
                 let message = format!(
                     "Contract {} has {count} of {}, and needs {least}.",
                     contract.text("code"),

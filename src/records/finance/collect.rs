@@ -1,7 +1,6 @@
 //! Reminders for charges that are due.
 
 use std::collections::HashSet;
-use std::time::Duration;
 
 use serde_json::{Map, Value, json};
 
@@ -20,11 +19,10 @@ use crate::records::order::{Order, Outcome};
 use crate::records::record::Record;
 use crate::records::selection::Selection;
 use crate::records::work::Work;
-use crate::store::{Id, Timestamp};
+use crate::store::{Id, Timestamp, days};
 use crate::tenants;
 
 const MOST_IN_A_CALL: usize = 100;
-const DAY: Duration = Duration::from_secs(24 * 3600);
 
 /// What a reminder must state, as it is to be written.
 struct Facts {
@@ -115,7 +113,7 @@ impl Records {
     pub(in crate::records) async fn collect_due(&self, desk: &Desk, order: Order) -> Result<Value, ApiError> {
         desk.authorise(&order.entity, "collect")?;
         values::whole(&Fields::new(), order.input, "")?;
-        let quiet_since = Timestamp::now().before(DAY * Settings::of(desk, "cobranca").await?.repeat_days.into());
+        let quiet_since = Timestamp::now().before(days(Settings::of(desk, "cobranca").await?.repeat_days.into()));
         let waiting =
             "SELECT entity_id FROM approvals WHERE tenant_id = $1 AND status = 'pending' AND action = 'collect'";
         let waiting: HashSet<Id> =
