@@ -143,7 +143,7 @@ impl Authenticator {
 
     async fn issue(&self, tx: &mut TenantTx, session: &Row) -> Result<Tokens, StoreError> {
         let (id, now, lifetime) =
-            (session.get("id")?, Timestamp::now(), Periods::of(tx.query(Periods::STORED)).await?.refresh_token_days);
+            (session.get("id")?, Timestamp::now(), Periods::read(tx.query(Periods::STORED)).await?.refresh_token_days);
         let expires_at = now.after(days(lifetime)).min(session.get::<Timestamp>("created_at")?.after(LONGEST_SESSION));
         let (access_token, refresh_token) = (ApiKey::generate(ACCESS_PREFIX)?, ApiKey::generate(REFRESH_PREFIX)?);
         let sql = "INSERT INTO session_tokens (tenant_id, session_id, access_hash, refresh_hash, issued_at, is_used)

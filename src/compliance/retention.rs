@@ -70,7 +70,7 @@ impl Compliance {
 
     /// With `dry_run_at`, it counts what would be due then.
     async fn apply(&self, db: &TenantDb, actor: Actor, dry_run_at: Option<Timestamp>) -> Result<Report, ApiError> {
-        let (periods, holds) = (Periods::of(db.query(Periods::STORED)).await?, Holds::of(db).await?);
+        let (periods, holds) = (Periods::of(db).await?, Holds::of(db).await?);
         let (now, removes) = (dry_run_at.unwrap_or_else(Timestamp::now), dry_run_at.is_none());
         let mut report = Report {
             dry_run: !removes,
@@ -162,9 +162,7 @@ async fn read(permit: Permit<can::ManagePrivacy>) -> Result<Json<Value>, ApiErro
     let bounds = Periods::table(permit.tenant_type()).map(|(name, default, bounds)| {
         (name.to_owned(), json!({"default": default, "min": bounds.start(), "max": bounds.end()}))
     });
-    Ok(Json(
-        json!({"periods": Periods::of(permit.db().query(Periods::STORED)).await?, "bounds": Map::from_iter(bounds)}),
-    ))
+    Ok(Json(json!({"periods": Periods::of(permit.db()).await?, "bounds": Map::from_iter(bounds)})))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -180,7 +178,7 @@ async fn replace(
 ) -> Result<Json<Value>, ApiError> {
     let mut tx = permit.db().begin().await?;
     tx.lock_tenant().await?;
-    let before = json!(Periods::of(tx.query(Periods::STORED)).await?);
+    let before = json!(Periods::read(tx.query(Periods::STORED)).await?);
     let chosen = before.as_object().cloned().unwrap_or_default().into_iter().chain(change.periods).collect();
     let after = Periods::with(permit.tenant_type(), &chosen).map_err(ApiError::invalid)?;
     tx.query("UPDATE tenants SET retention = $2 WHERE id = $1").bind(store::Json(after)).execute().await?;

@@ -9,19 +9,18 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::approval_settings::Settings;
 use super::desk::Desk;
 use super::order::{self, Order, Reason};
 use super::work::{Effects, Work};
 use super::{Records, Service};
-use crate::access::{AccessError, Caller, Permission, Permit, Verb, can};
+use crate::access::{AccessError, Permission, Verb, can};
 use crate::audit::{ActorType, Event};
 use crate::error::ApiError;
-use crate::packs::values;
-use crate::packs::{Field, Type};
+use crate::packs::{Field, Type, values};
 use crate::routing::Routes;
 use crate::store::{Id, List, Page, Query, Row, StoreError, TenantDb, Timestamp, text_column};
-use crate::tenants::TenantType;
-use crate::wire::{JsonBody, OptionalJson, Params, PathId};
+use crate::wire::{OptionalJson, Params, PathId};
 
 const ORDER: &str = "sealed_order";
 const CHANGES: &str = "sealed_changes";
@@ -177,8 +176,6 @@ pub fn routes() -> Routes<Arc<Records>> {
         .get("/v1/approvals/{id}", read, "Read an approval")
         .post("/v1/approvals/{id}/approve", approve, "Approve a change")
         .post("/v1/approvals/{id}/reject", reject, "Reject or withdraw a change")
-        .get("/v1/settings/approvals", read_settings, "Read the approval settings")
-        .put("/v1/settings/approvals", change_settings, "Change the approval settings")
 }
 
 /// One's own, and for someone who decides, all those on records that they may read.
@@ -320,37 +317,4 @@ async fn decide(
     approval.announce(&mut work, "hil.resolved", action, json!({"outcome": status}))?;
     work.commit().await?;
     Ok(Json(approval.shown_to(desk)))
-}
-
-#[derive(Clone, Copy, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Settings {
-    allow_self_approval: bool,
-}
-
-impl Settings {
-    /// A consumer has nobody else to ask.
-    async fn of(caller: &Caller) -> Result<Self, StoreError> {
-        let row = caller.db().query("SELECT allow_self_approval FROM tenants WHERE id = $1").one().await?;
-        let chosen = row.optional("allow_self_approval")?;
-        Ok(Self { allow_self_approval: chosen.unwrap_or(caller.tenant_type() == TenantType::Consumer) })
-    }
-}
-
-async fn read_settings(caller: Caller) -> Result<Json<Settings>, ApiError> {
-    Ok(Json(Settings::of(&caller).await?))
-}
-
-async fn change_settings(
-    permit: Permit<can::ManageSettings>,
-    JsonBody(after): JsonBody<Settings>,
-) -> Result<Json<Settings>, ApiError> {
-    let (before, mut tx) = (Settings::of(&permit).await?, permit.db().begin().await?);
-    tx.query("UPDATE tenants SET allow_self_approval = $2 WHERE id = $1")
-        .bind(after.allow_self_approval)
-        .execute()
-        .await?;
-    let event = Event::new(permit.actor(), "config.changed", "approval_settings", permit.db().tenant());
-    event.with("before", before).with("after", after).commit_with(tx).await?;
-    Ok(Json(after))
 }

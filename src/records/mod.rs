@@ -1,6 +1,7 @@
 //! Business records: reading and changing the entities that packs declare, with a person approving what matters.
 
 mod actions;
+mod approval_settings;
 mod approvals;
 mod attachments;
 mod courier;
@@ -83,6 +84,7 @@ impl Records {
     pub fn routes(self: &Arc<Self>) -> Routes {
         routes::routes()
             .merge(approvals::routes())
+            .merge(approval_settings::routes())
             .merge(attachments::routes())
             .merge(courier::routes())
             .merge(custom_fields::routes())

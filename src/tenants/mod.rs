@@ -1,5 +1,6 @@
 //! The organisations that share an installation.
 
+mod holds;
 mod onboarding;
 mod periods;
 mod routes;
@@ -9,8 +10,9 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use holds::Holds;
 pub use onboarding::found_consumer;
-pub use periods::{Holds, Periods};
+pub use periods::Periods;
 pub use routes::routes;
 
 use crate::access::{Authenticator, Operator};

@@ -1,4 +1,4 @@
-//! How long a tenant keeps each kind of data, and the legal holds that keep it longer.
+//! How long a tenant keeps each kind of data.
 
 use std::ops::RangeInclusive;
 
@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::TenantType;
-use crate::store::{Id, Json, Query, StoreError, TenantDb};
+use crate::store::{Json, Query, StoreError, TenantDb};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -61,37 +61,14 @@ impl Periods {
         serde_json::from_value(all.into()).map_err(|error| error.to_string())
     }
 
+    pub async fn of(db: &TenantDb) -> Result<Self, StoreError> {
+        Self::read(db.query(Self::STORED)).await
+    }
+
     /// Takes the query `STORED`.
-    pub async fn of(stored: Query<'_>) -> Result<Self, StoreError> {
+    pub async fn read(stored: Query<'_>) -> Result<Self, StoreError> {
         let row = stored.one().await?;
         let chosen = row.optional("retention")?.map(|Json(chosen)| chosen).unwrap_or_default();
         Self::with(row.get("type")?, &chosen).map_err(StoreError::Damaged)
-    }
-}
-
-/// The holds that are in force, each on a user or on the whole tenant.
-pub struct Holds(Vec<Option<Id>>);
-
-impl Holds {
-    pub const IN_FORCE: &str = "SELECT user_id FROM legal_holds WHERE tenant_id = $1 AND released_at IS NULL";
-
-    pub async fn of(db: &TenantDb) -> Result<Self, StoreError> {
-        Self::read(db.query(Self::IN_FORCE)).await
-    }
-
-    pub async fn read(in_force: Query<'_>) -> Result<Self, StoreError> {
-        in_force.all().await?.iter().map(|row| row.optional("user_id")).collect::<Result<_, _>>().map(Self)
-    }
-
-    pub fn any(&self) -> bool {
-        !self.0.is_empty()
-    }
-
-    pub fn cover_tenant(&self) -> bool {
-        self.0.contains(&None)
-    }
-
-    pub fn cover(&self, user: Id) -> bool {
-        self.cover_tenant() || self.0.contains(&Some(user))
     }
 }

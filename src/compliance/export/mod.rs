@@ -97,7 +97,7 @@ fn rights_index(caller: &Caller) -> [u8; 32] {
 
 /// The caller's own that have not expired, whether or not the job has purged them yet.
 async fn own(caller: &Caller) -> Result<(Query<'_>, Duration), StoreError> {
-    let lifetime = days(Periods::of(caller.db().query(Periods::STORED)).await?.export_days);
+    let lifetime = days(Periods::of(caller.db()).await?.export_days);
     let query = caller.db().query("SELECT * FROM exports WHERE tenant_id = $1 AND created_by = $2 AND created_at > $3");
     Ok((query.bind(caller.user_id()).bind(Timestamp::now().before(lifetime)), lifetime))
 }
