@@ -82,10 +82,12 @@ impl Compliance {
     }
 
     pub fn start_jobs(self: &Arc<Self>, node: &Arc<Node>, between_purges: Duration) {
-        let (own, node) = (Arc::clone(self), Arc::clone(node));
+        let (compliance, node) = (Arc::clone(self), Arc::clone(node));
         self.tasks.spawn_until_stopped(async move {
-            node.while_leading(|| async { tokio::join!(own.keep_purging(between_purges), own.keep_resuming()).0 })
-                .await;
+            node.while_leading(|| async {
+                tokio::join!(compliance.keep_purging(between_purges), compliance.keep_resuming()).0
+            })
+            .await;
         });
     }
 

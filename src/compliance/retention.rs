@@ -196,7 +196,7 @@ struct Run {
 }
 
 async fn run(
-    State(own): Service,
+    State(compliance): Service,
     permit: Permit<can::ManagePrivacy>,
     OptionalJson(run): OptionalJson<Run>,
 ) -> Result<Json<Report>, ApiError> {
@@ -206,6 +206,8 @@ async fn run(
         Some(time) if time < now.before(days(1)) || time > now.after(days(36_500)) => {
             Err(ApiError::invalid("as_of must be within the next hundred years"))
         }
-        as_of => Ok(Json(own.apply(permit.db(), permit.actor(), run.dry_run.then(|| as_of.unwrap_or(now))).await?)),
+        as_of => {
+            Ok(Json(compliance.apply(permit.db(), permit.actor(), run.dry_run.then(|| as_of.unwrap_or(now))).await?))
+        }
     }
 }

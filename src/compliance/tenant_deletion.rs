@@ -76,28 +76,30 @@ struct Confirmation {
 }
 
 async fn by_owner(
-    State(own): Service,
+    State(compliance): Service,
     permit: Permit<can::DeleteTenant>,
     JsonBody(body): JsonBody<Confirmation>,
 ) -> Reply {
-    own.delete_tenant(permit.db(), permit.actor(), body).await
+    compliance.delete_tenant(permit.db(), permit.actor(), body).await
 }
 
 async fn by_operator(
-    State(own): Service,
+    State(compliance): Service,
     operator: Operator,
     PathId(id): PathId,
     JsonBody(body): JsonBody<Confirmation>,
 ) -> Reply {
-    own.delete_tenant(&tenants::administered(&own.store, &operator, id).await?, operator.actor(), body).await
+    compliance
+        .delete_tenant(&tenants::administered(&compliance.store, &operator, id).await?, operator.actor(), body)
+        .await
 }
 
-async fn list(State(own): Service, _: Operator, page: Page) -> Result<Json<List<Deletion>>, ApiError> {
-    Ok(Json(own.store.across_tenants().query(ALL).page("id", page).await?.try_map(Deletion::read)?))
+async fn list(State(compliance): Service, _: Operator, page: Page) -> Result<Json<List<Deletion>>, ApiError> {
+    Ok(Json(compliance.store.across_tenants().query(ALL).page("id", page).await?.try_map(Deletion::read)?))
 }
 
-async fn read(State(own): Service, _: Operator, PathId(id): PathId) -> Result<Json<Deletion>, ApiError> {
-    own.deletion(id).await.map(Json)
+async fn read(State(compliance): Service, _: Operator, PathId(id): PathId) -> Result<Json<Deletion>, ApiError> {
+    compliance.deletion(id).await.map(Json)
 }
 
 impl Compliance {

@@ -15,7 +15,7 @@ pub const LONGEST_LIST: usize = 200;
 const MOST_SEARCH_WORDS: usize = 12;
 const OPERATORS: [&str; 7] = ["ne", "lt", "lte", "gt", "gte", "in", "null"];
 
-static OWN_COLUMNS: LazyLock<Vec<Column>> = LazyLock::new(|| {
+static OWN_FILTERS: LazyLock<Vec<Column>> = LazyLock::new(|| {
     let own = [
         ("id", Type::Reference, true),
         ("created_at", Type::Datetime, true),
@@ -26,7 +26,7 @@ static OWN_COLUMNS: LazyLock<Vec<Column>> = LazyLock::new(|| {
 });
 
 pub fn filter_columns(entity: &'static Entity) -> impl Iterator<Item = &'static Column> {
-    entity.columns.iter().filter(|column| column.is_filter()).chain(OWN_COLUMNS.iter())
+    entity.columns.iter().filter(|column| column.is_filter()).chain(OWN_FILTERS.iter())
 }
 
 #[derive(Clone)]

@@ -36,26 +36,26 @@ struct Request {
 }
 
 async fn of_user(
-    State(own): Service,
+    State(compliance): Service,
     caller: Caller,
     PathId(id): PathId,
     OptionalJson(request): OptionalJson<Request>,
 ) -> Reply {
-    ask(&own, &caller, Subject::of_user(id), request).await
+    ask(&compliance, &caller, Subject::of_user(id), request).await
 }
 
 async fn of_record(
-    State(own): Service,
+    State(compliance): Service,
     permit: Permit<can::ManagePrivacy>,
     PathParts(place): PathParts<(String, Id)>,
     OptionalJson(request): OptionalJson<Request>,
 ) -> Reply {
-    ask(&own, &permit, Subject::of_record(place)?, request).await
+    ask(&compliance, &permit, Subject::of_record(place)?, request).await
 }
 
 /// An organisation answers for its data, so a member's own request waits for it. In a school, every request does.
-async fn ask(own: &Compliance, caller: &Caller, subject: Subject, request: Request) -> Reply {
-    let (db, values) = (caller.db(), own.identify(caller, &subject).await?);
+async fn ask(compliance: &Compliance, caller: &Caller, subject: Subject, request: Request) -> Reply {
+    let (db, values) = (caller.db(), compliance.identify(caller, &subject).await?);
     let starts =
         caller.holds(Permission::ManagePrivacy) && (request.confirm || caller.tenant_type() != TenantType::School);
     if request.confirm {
@@ -77,7 +77,7 @@ async fn ask(own: &Compliance, caller: &Caller, subject: Subject, request: Reque
     };
     let erasure = Erasure::read(&row)?;
     if starts && erasure.status == Status::Pending {
-        return start(own, caller, tx, &erasure, &values).await;
+        return start(compliance, caller, tx, &erasure, &values).await;
     }
     if is_new {
         erasure.event(caller.actor(), "erasure.request").commit_with(tx).await?;
@@ -86,15 +86,15 @@ async fn ask(own: &Compliance, caller: &Caller, subject: Subject, request: Reque
 }
 
 async fn start(
-    own: &Compliance,
+    compliance: &Compliance,
     caller: &Caller,
     tx: crate::store::TenantTx,
     erasure: &Erasure,
     values: &crate::records::PersonalValues,
 ) -> Reply {
-    let _claim = own.claim(erasure.id);
-    own.begin_erasure(caller, tx, erasure, values).await?;
-    own.try_to_carry_out(caller.db(), erasure.id).await;
+    let _claim = compliance.claim(erasure.id);
+    compliance.begin_erasure(caller, tx, erasure, values).await?;
+    compliance.try_to_carry_out(caller.db(), erasure.id).await;
     Ok(reply(Erasure::read(&caller.db().query(BY_ID).bind(erasure.id).one().await?)?))
 }
 
@@ -126,13 +126,13 @@ fn not_pending() -> ApiError {
     ApiError::conflict("the erasure does not wait for a decision")
 }
 
-async fn confirm(State(own): Service, permit: Permit<can::ManagePrivacy>, PathId(id): PathId) -> Reply {
+async fn confirm(State(compliance): Service, permit: Permit<can::ManagePrivacy>, PathId(id): PathId) -> Reply {
     let Json(erasure) = read(Caller::clone(&permit), PathId(id)).await?;
-    let values = own.identify(&permit, &erasure.subject()).await?;
+    let values = compliance.identify(&permit, &erasure.subject()).await?;
     let mut tx = permit.db().begin().await?;
     tx.lock_tenant().await?;
     tx.query(BY_ID).bind(id).and("status =", Some(Status::Pending)).optional().await?.ok_or_else(not_pending)?;
-    start(&own, &permit, tx, &erasure, &values).await
+    start(&compliance, &permit, tx, &erasure, &values).await
 }
 
 async fn reject(caller: Caller, PathId(id): PathId) -> Result<Json<Erasure>, ApiError> {

@@ -76,13 +76,13 @@ impl Findings {
 
 impl Sweep<'_> {
     pub async fn run(&self, removes: bool) -> Result<Findings, ApiError> {
-        let (own, db, mentions, user) = (self.compliance, self.db, &*self.mentions, self.subject.user());
+        let (compliance, db, mentions, user) = (self.compliance, self.db, &*self.mentions, self.subject.user());
         let mut findings = Findings::default();
         if let Some(user) = user {
             let stores = ["conversations", "messages", "message_vectors", "message_files"];
             stores
                 .into_iter()
-                .zip(own.conversations.erase_own(db, user, removes).await?)
+                .zip(compliance.conversations.erase_own(db, user, removes).await?)
                 .for_each(|(store, count)| findings.add(store, count));
             for (table, key) in USERS_OWN {
                 let rows = format!("{table} WHERE tenant_id = $1 AND user_id = $2");
@@ -92,11 +92,11 @@ impl Sweep<'_> {
         for table in self.tables_that_go_whole() {
             findings.add(&table, db.count(&format!("{table} WHERE tenant_id = $1"), &[]).await?);
         }
-        let (messages, held) = own.conversations.erase_mentions(db, user, mentions, removes).await?;
+        let (messages, held) = compliance.conversations.erase_mentions(db, user, mentions, removes).await?;
         findings.add("messages_of_others", messages);
         findings.keep("conversation", held);
 
-        let swept = own.records.erase(db, Person { id: self.subject.id, mentions }, removes).await?;
+        let swept = compliance.records.erase(db, Person { id: self.subject.id, mentions }, removes).await?;
         findings.add("records", swept.records);
         findings.add("attachments", swept.files);
         swept.kept.into_iter().for_each(|(entity, id)| findings.keep(entity, [id]));
@@ -111,7 +111,7 @@ impl Sweep<'_> {
             findings.add(place.table, count);
             findings.keep(place.table, kept);
         }
-        findings.add("exports", own.drop_exports(db, Timestamp::now(), removes).await?);
+        findings.add("exports", compliance.drop_exports(db, Timestamp::now(), removes).await?);
         // Last, because the steps above write to it.
         findings.add("audit_logs", audit::erase(db, user, mentions, removes).await?);
         Ok(findings)
@@ -124,12 +124,12 @@ impl Sweep<'_> {
 
     /// False while the indexer has not finished.
     pub async fn empty_tenant(&self) -> Result<bool, ApiError> {
-        let (own, db) = (self.compliance, self.db);
-        if !own.knowledge.purge_tenant(db, PATIENCE).await? {
+        let (compliance, db) = (self.compliance, self.db);
+        if !compliance.knowledge.purge_tenant(db, PATIENCE).await? {
             return Ok(false);
         }
-        own.destroy_secrets(db).await?;
-        own.blobs.delete_folder(db.tenant(), "files").await?;
+        compliance.destroy_secrets(db).await?;
+        compliance.blobs.delete_folder(db.tenant(), "files").await?;
         let mut tx = db.begin().await?;
         for table in self.tables_that_go_whole() {
             tx.query(format!("DELETE FROM {table} WHERE tenant_id = $1")).execute().await?;

@@ -116,32 +116,32 @@ struct Request {
 }
 
 async fn of_user(
-    State(own): Service,
+    State(compliance): Service,
     caller: Caller,
     PathId(id): PathId,
     OptionalJson(request): OptionalJson<Request>,
 ) -> Result<Response, ApiError> {
-    own.export(caller, Some(Subject::of_user(id)), request).await
+    compliance.export(caller, Some(Subject::of_user(id)), request).await
 }
 
 async fn of_record(
-    State(own): Service,
+    State(compliance): Service,
     permit: Permit<can::ManagePrivacy>,
     PathParts(place): PathParts<(String, Id)>,
     OptionalJson(request): OptionalJson<Request>,
 ) -> Result<Response, ApiError> {
-    own.export(Caller::clone(&permit), Some(Subject::of_record(place)?), request).await
+    compliance.export(Caller::clone(&permit), Some(Subject::of_record(place)?), request).await
 }
 
 async fn of_tenant(
-    State(own): Service,
+    State(compliance): Service,
     permit: Permit<can::ManagePrivacy>,
     OptionalJson(request): OptionalJson<Request>,
 ) -> Result<Response, ApiError> {
     if !permit.clearance().includes(&Clearance { level: AccessLevel::Confidential, categories: None }) {
         return Err(ApiError::forbidden("exporting the tenant needs the confidential level, in every category"));
     }
-    own.export(Caller::clone(&permit), None, request).await
+    compliance.export(Caller::clone(&permit), None, request).await
 }
 
 impl Compliance {
@@ -260,13 +260,13 @@ async fn read(caller: Caller, PathId(id): PathId) -> Result<Json<Export>, ApiErr
     Ok(Json(find(&caller, id).await?.0))
 }
 
-async fn content(State(own): Service, caller: Caller, PathId(id): PathId) -> Result<Response, ApiError> {
-    own.send(&caller, id).await
+async fn content(State(compliance): Service, caller: Caller, PathId(id): PathId) -> Result<Response, ApiError> {
+    compliance.send(&caller, id).await
 }
 
-async fn delete(State(own): Service, caller: Caller, PathId(id): PathId) -> Result<Json<Value>, ApiError> {
+async fn delete(State(compliance): Service, caller: Caller, PathId(id): PathId) -> Result<Json<Value>, ApiError> {
     find(&caller, id).await?;
-    own.drop_export(caller.db(), id).await?;
+    compliance.drop_export(caller.db(), id).await?;
     Event::new(caller.actor(), "export.delete", "export", id).commit(caller.db()).await?;
     Ok(Json(json!({"id": id, "deleted": true})))
 }
