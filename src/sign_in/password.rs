@@ -71,7 +71,6 @@ impl SignIn {
         let hash = move || {
             // Held here, because the hash goes on when its client hangs up.
             let _turn = turn;
-
             Argon2::default()
                 .hash_password_with_salt(password.expose_secret().as_bytes(), &salt[..16])
                 .map(|hash| hash.to_string())
