@@ -1,13 +1,13 @@
 //! `portaria audit verify`
 
 use std::collections::BTreeMap;
-use std::io::{Write, stdout};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 
 use super::installation::{Installation, open_store};
+use super::terminal;
 use crate::access::Operator;
 use crate::audit::{self, Checkpoint};
 use crate::store::Id;
@@ -50,7 +50,7 @@ pub async fn run(Command::Verify { installation, tenant, checkpoint, save }: Com
     for db in all {
         let verdict = audit::verify(&db, kept.remove(&db.tenant()).as_ref()).await?;
         if let Some((seq, cause)) = verdict.broken_at_seq.zip(verdict.cause) {
-            writeln!(stdout(), "tenant {}: broken at row {seq}: {cause}", db.tenant())?;
+            terminal::print_line(&format!("tenant {}: broken at row {seq}: {cause}", db.tenant()))?;
         }
         (rows, broken) = (rows + verdict.rows_checked, broken + usize::from(!verdict.ok));
         erased += verdict.rows_erased_from;
@@ -60,7 +60,7 @@ pub async fn run(Command::Verify { installation, tenant, checkpoint, save }: Com
         let deleted =
             store.across_tenants().query("SELECT id FROM deleted_tenants WHERE id = $1").bind(id).optional().await?;
         let fate = if deleted.is_some() { "was deleted" } else { "has vanished, and no deletion is on record" };
-        writeln!(stdout(), "tenant {id} {fate}")?;
+        terminal::print_line(&format!("tenant {id} {fate}"))?;
         broken += usize::from(deleted.is_none());
     }
     ensure!(broken == 0, "{broken} of the audit trails are not as they were written");
@@ -68,9 +68,8 @@ pub async fn run(Command::Verify { installation, tenant, checkpoint, save }: Com
         std::fs::write(&path, serde_json::to_vec_pretty(&ends)?)
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
-    Ok(writeln!(
-        stdout(),
+    Ok(terminal::print_line(&format!(
         "the trails of {} tenants are sound: {rows} rows, of which erasures have changed {erased}",
         ends.len()
-    )?)
+    ))?)
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read, Write, stdout};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Component, Path, PathBuf};
 
@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
 use super::installation::Installation;
+use super::terminal;
 use crate::store::{self, DataDir, Database, Timestamp, transfer};
 use crate::{conversations, knowledge, records};
 
@@ -101,7 +102,7 @@ pub async fn back_up(options: Options) -> Result<()> {
     } else {
         "It cannot be read without the master key, which it does not hold"
     };
-    Ok(writeln!(stdout(), "backed up {count} files to {}. {key}.", options.backup.display())?)
+    Ok(terminal::print_line(&format!("backed up {count} files to {}. {key}.", options.backup.display()))?)
 }
 
 pub fn restore(backup: &Path, installation: &Installation) -> Result<()> {
@@ -123,7 +124,7 @@ pub fn restore(backup: &Path, installation: &Installation) -> Result<()> {
     let has_key = DataDir::create(staging.path())?.master_key_file().exists();
     publish(staging, &folder)?;
     let key = if has_key { "" } else { " Put its master.key there first, or set PORTARIA_MASTER_KEY." };
-    Ok(writeln!(stdout(), "restored to {}. The next start rebuilds the index.{key}", folder.display())?)
+    Ok(terminal::print_line(&format!("restored to {}. The next start rebuilds the index.{key}", folder.display()))?)
 }
 
 /// The work is done beside its target, which appears whole or not at all.

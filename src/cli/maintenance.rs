@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use secrecy::ExposeSecret;
 
 use super::installation::{Installation, open_database, open_store, unlock};
+use super::terminal;
 use crate::access::{self, Operator};
 use crate::config::{Config, Mistake, secret};
 use crate::knowledge::{self, Knowledge};
@@ -23,6 +24,7 @@ pub async fn print_owner_key(installation: Installation, tenant: Option<Id>) -> 
     let operator = Operator::at_the_console();
     let key =
         access::issue_first_owner_key(&operator, &tenants::administered(&store, &operator, tenant).await?).await?;
+    // The key is shown only this once, so here a closed pipe is a failure.
     Ok(writeln!(stdout(), "{}", key.expose())?)
 }
 
@@ -36,7 +38,7 @@ pub async fn reindex(installation: Installation) -> Result<()> {
     } else {
         "the node that runs the background jobs will rebuild the index"
     };
-    Ok(writeln!(stdout(), "{done}")?)
+    Ok(terminal::print_line(done)?)
 }
 
 /// False if that is another node's job.
@@ -70,7 +72,11 @@ pub async fn check_ledger(installation: Installation, rebuilds: bool) -> Result<
     for db in tenants::all(&store, &operator).await? {
         let mut found = proof::prove(&db).await?;
         if found.differences > 0 {
-            writeln!(stdout(), "tenant {}: {} counters differ from the usage events", db.tenant(), found.differences)?;
+            terminal::print_line(&format!(
+                "tenant {}: {} counters differ from the usage events",
+                db.tenant(),
+                found.differences
+            ))?;
             if rebuilds {
                 proof::rebuild(&operator, &db).await?;
                 found = proof::prove(&db).await?;
@@ -79,7 +85,7 @@ pub async fn check_ledger(installation: Installation, rebuilds: bool) -> Result<
         (events, wrong) = (events + found.events, wrong + found.differences);
     }
     ensure!(wrong == 0, "the counters do not agree with the usage events; --rebuild makes them anew");
-    Ok(writeln!(stdout(), "the counters agree with all {events} usage events")?)
+    Ok(terminal::print_line(&format!("the counters agree with all {events} usage events"))?)
 }
 
 pub async fn rotate_master_key(installation: Installation) -> Result<()> {
@@ -101,10 +107,9 @@ pub async fn rotate_master_key(installation: Installation) -> Result<()> {
             bail!("the master key comes from the environment, so put the new one in PORTARIA_NEW_MASTER_KEY")
         }
     };
-    Ok(writeln!(
-        stdout(),
+    Ok(terminal::print_line(&format!(
         "the keys of {tenants} tenants are wrapped with the new master key; {next_step}. Earlier backups still need the old one."
-    )?)
+    ))?)
 }
 
 /// The embedded database and files stay as they are. Until the database's one commit, it can be run again.
@@ -121,20 +126,21 @@ pub async fn migrate_to(installation: Installation) -> Result<()> {
             .copy_to(&Blobs::open(&config, &data)?)
             .await
             .context("cannot copy the files")?;
-        writeln!(stdout(), "copied {files} files")?;
+        terminal::print_line(&format!("copied {files} files"))?;
     } else {
-        writeln!(stdout(), "the files stay in the data folder, so this serves one node; more need PORTARIA_BLOB_URL")?;
+        terminal::print_line(
+            "the files stay in the data folder, so this serves one node; more need PORTARIA_BLOB_URL",
+        )?;
     }
     Catalog::copy_tables(source.across_tenants(), &target).await?;
-    writeln!(stdout(), "copied {} rows", transfer::copy_tables(source.across_tenants(), &target).await?)?;
+    terminal::print_line(&format!("copied {} rows", transfer::copy_tables(source.across_tenants(), &target).await?))?;
     if config.secrets.qdrant_url.is_some() {
         build_index(unlock(target, &config, &data).await?, &config, &data)
             .await
             .context("the data is moved, but the index is not built yet")?;
-        writeln!(stdout(), "built the index")?;
+        terminal::print_line("built the index")?;
     }
-    Ok(writeln!(
-        stdout(),
-        "start every node with these variables, and with this installation's master key as PORTARIA_MASTER_KEY"
+    Ok(terminal::print_line(
+        "start every node with these variables, and with this installation's master key as PORTARIA_MASTER_KEY",
     )?)
 }

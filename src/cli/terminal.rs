@@ -9,6 +9,10 @@ pub fn print(text: &str) -> io::Result<()> {
     print_if_read(text).map(drop)
 }
 
+pub fn print_line(text: &str) -> io::Result<()> {
+    print(&format!("{text}\n"))
+}
+
 /// False once the reader has left.
 pub fn print_if_read(text: &str) -> io::Result<bool> {
     let mut stdout = io::stdout().lock();
