@@ -32,12 +32,14 @@ pub struct Options {
     without_master_key: bool,
 }
 
+/// The SHA-256 of each file.
+type Checksums = BTreeMap<PathBuf, String>;
+
 #[derive(Serialize, Deserialize)]
 struct Manifest {
     format: u32,
     created_at: Timestamp,
-    /// The SHA-256 of each.
-    files: BTreeMap<PathBuf, String>,
+    files: Checksums,
 }
 
 pub async fn back_up(options: Options) -> Result<()> {
@@ -47,41 +49,11 @@ pub async fn back_up(options: Options) -> Result<()> {
         "backup is for an embedded installation; back PostgreSQL and S3 up with their own tools"
     );
     let staging = stage(&options.backup)?;
-    let (copy, mut files) = (DataDir::create(staging.path())?, BTreeMap::new());
-    let inside = |path: &Path| path.strip_prefix(staging.path()).map(Path::to_owned);
-    // A file can be deleted between the snapshot and its copy. Then a later snapshot no longer names it.
-    for snapshots in 1.. {
-        transfer::snapshot(&data.database(), &copy.database()).await.context("cannot copy the database")?;
-        let snapshot = Database::sqlite_copy(&copy.database()).await?;
-        let wanted = tokio::try_join!(
-            knowledge::stored_files(&snapshot),
-            records::stored_files(&snapshot),
-            conversations::stored_files(&snapshot)
-        );
-        snapshot.close().await;
-        let (mut earlier, mut missing) = (std::mem::take(&mut files), None);
-        for name in wanted.map(|lists| <[_; 3]>::from(lists).concat())? {
-            let (target, place) = (copy.blobs().join(&name), inside(&copy.blobs().join(&name))?);
-            match earlier.remove(&place).map_or_else(|| copy_file(&data.blobs().join(&name), &target), Ok) {
-                Ok(checksum) => drop(files.insert(place, checksum)),
-                Err(error) if error.kind() == ErrorKind::NotFound => missing = Some(name),
-                Err(error) => return Err(error).with_context(|| format!("cannot copy {name}")),
-            }
-        }
-        earlier.keys().try_for_each(|gone| fs::remove_file(staging.path().join(gone)))?;
-        match missing {
-            None => break,
-            Some(name) if snapshots == SNAPSHOTS => bail!("the database names the file {name}, which is not there"),
-            Some(_) => fs::remove_file(copy.database())?,
-        }
-    }
-    File::open(copy.database())?.sync_all()?;
-    files.insert(inside(&copy.database())?, pass(&copy.database(), &mut io::sink())?);
+    let copy = DataDir::create(staging.path())?;
+    let mut files = copy_database_and_blobs(&data, &copy).await?;
     let has_key = !options.without_master_key && config.secrets.master_key.is_none();
     if has_key {
-        files.insert(inside(&copy.master_key_file())?, copy_file(&data.master_key_file(), &copy.master_key_file())?);
-    }
-    if has_key {
+        files.insert(copy.master_key_file(), copy_file(&data.master_key_file(), &copy.master_key_file())?);
         let is_right =
             store::is_master_key_of(&Database::sqlite_copy(&copy.database()).await?, &copy.master_key()?).await?;
         ensure!(
@@ -89,6 +61,10 @@ pub async fn back_up(options: Options) -> Result<()> {
             "master.key is not this database's key; set PORTARIA_MASTER_KEY as the server has it, or pass --without-master-key"
         );
     }
+    let files = files
+        .into_iter()
+        .map(|(path, checksum)| Ok((path.strip_prefix(staging.path())?.to_owned(), checksum)))
+        .collect::<Result<Checksums>>()?;
     let (count, mut manifest) = (files.len(), File::create(staging.path().join(MANIFEST))?);
     manifest.write_all(&serde_json::to_vec_pretty(&Manifest {
         format: FORMAT,
@@ -103,6 +79,39 @@ pub async fn back_up(options: Options) -> Result<()> {
         "It cannot be read without the master key, which it does not hold"
     };
     Ok(terminal::print_line(&format!("backed up {count} files to {}. {key}.", options.backup.display()))?)
+}
+
+async fn copy_database_and_blobs(data: &DataDir, copy: &DataDir) -> Result<Checksums> {
+    let mut files = Checksums::new();
+    // A file can be deleted between the snapshot and its copy. Then a later snapshot no longer names it.
+    for snapshots in 1.. {
+        transfer::snapshot(&data.database(), &copy.database()).await.context("cannot copy the database")?;
+        let snapshot = Database::sqlite_copy(&copy.database()).await?;
+        let wanted = tokio::try_join!(
+            knowledge::stored_files(&snapshot),
+            records::stored_files(&snapshot),
+            conversations::stored_files(&snapshot)
+        );
+        snapshot.close().await;
+        let (mut earlier, mut missing) = (std::mem::take(&mut files), None);
+        for name in wanted.map(|lists| <[_; 3]>::from(lists).concat())? {
+            let target = copy.blobs().join(&name);
+            match earlier.remove(&target).map_or_else(|| copy_file(&data.blobs().join(&name), &target), Ok) {
+                Ok(checksum) => drop(files.insert(target, checksum)),
+                Err(error) if error.kind() == ErrorKind::NotFound => missing = Some(name),
+                Err(error) => return Err(error).with_context(|| format!("cannot copy {name}")),
+            }
+        }
+        earlier.keys().try_for_each(fs::remove_file)?;
+        match missing {
+            None => break,
+            Some(name) if snapshots == SNAPSHOTS => bail!("the database names the file {name}, which is not there"),
+            Some(_) => fs::remove_file(copy.database())?,
+        }
+    }
+    File::open(copy.database())?.sync_all()?;
+    files.insert(copy.database(), copy_and_hash(&copy.database(), &mut io::sink())?);
+    Ok(files)
 }
 
 pub fn restore(backup: &Path, installation: &Installation) -> Result<()> {
@@ -158,11 +167,11 @@ fn copy_file(from: &Path, to: &Path) -> io::Result<String> {
     to.parent().map_or(Ok(()), fs::create_dir_all)?;
     let mut copy = File::create(to)?;
     copy.set_permissions(permissions)?;
-    let checksum = pass(from, &mut copy).inspect_err(|_| drop(fs::remove_file(to)))?;
+    let checksum = copy_and_hash(from, &mut copy).inspect_err(|_| drop(fs::remove_file(to)))?;
     copy.sync_all().map(|()| checksum)
 }
 
-fn pass(from: &Path, to: &mut impl Write) -> io::Result<String> {
+fn copy_and_hash(from: &Path, to: &mut impl Write) -> io::Result<String> {
     let (mut file, mut hash, mut buffer) = (File::open(from)?, digest::Context::new(&digest::SHA256), vec![0; 1 << 16]);
     while let length @ 1.. = file.read(&mut buffer)? {
         hash.update(&buffer[..length]);
