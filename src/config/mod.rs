@@ -10,7 +10,7 @@ mod records;
 mod rules;
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::num::{NonZeroU32, NonZeroU64};
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -113,7 +113,7 @@ pub struct DatabaseConfig {
 
 impl Default for DatabaseConfig {
     fn default() -> Self {
-        Self { durability: Durability::PowerLoss, max_connections: NonZeroU32::MIN.saturating_add(15) }
+        Self { durability: Durability::PowerLoss, max_connections: non_zero(16) }
     }
 }
 
@@ -234,12 +234,17 @@ pub struct Seconds(NonZeroU32);
 
 impl Seconds {
     const fn new(seconds: u32) -> Self {
-        Self(NonZeroU32::MIN.saturating_add(seconds - 1))
+        Self(non_zero(seconds))
     }
 
     pub fn get(self) -> Duration {
-        Duration::from_secs(NonZeroU64::from(self.0).get())
+        Duration::from_secs(self.0.get().into())
     }
+}
+
+/// For a default, which is never zero.
+const fn non_zero(number: u32) -> NonZeroU32 {
+    NonZeroU32::MIN.saturating_add(number - 1)
 }
 
 impl Config {

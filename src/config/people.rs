@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use jsonwebtoken::Algorithm;
 use serde::Deserialize;
 
-use super::Seconds;
+use super::{Seconds, non_zero};
 use crate::integrations::MailServer;
 
 #[derive(Debug, Clone, Deserialize)]
@@ -48,10 +48,7 @@ pub struct ConversationsConfig {
 
 impl Default for ConversationsConfig {
     fn default() -> Self {
-        Self {
-            context_tokens: NonZeroU32::MIN.saturating_add(15_999),
-            unknown_model_tokens: NonZeroU32::MIN.saturating_add(8191),
-        }
+        Self { context_tokens: non_zero(16_000), unknown_model_tokens: non_zero(8192) }
     }
 }
 

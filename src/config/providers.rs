@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use secrecy::SecretString;
 use serde::{Deserialize, Serialize};
 
-use super::Seconds;
+use super::{Seconds, non_zero};
 use crate::wire::ModelName;
 
 #[derive(Debug, Clone, Deserialize)]
@@ -31,7 +31,7 @@ impl Default for UpstreamConfig {
             call_seconds: Seconds::new(3600),
             retries: 2,
             longest_retry_wait_seconds: Seconds::new(5),
-            breaker_failures: NonZeroU32::MIN.saturating_add(9),
+            breaker_failures: non_zero(10),
             breaker_seconds: Seconds::new(10),
             allow_private_tenant_urls: false,
         }

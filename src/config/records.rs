@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
-use super::Seconds;
+use super::{Seconds, non_zero};
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -31,11 +31,7 @@ pub struct DeliveriesConfig {
 
 impl Default for DeliveriesConfig {
     fn default() -> Self {
-        Self {
-            attempts: NonZeroU32::MIN.saturating_add(11),
-            first_retry_seconds: Seconds::new(5),
-            timeout_seconds: Seconds::new(30),
-        }
+        Self { attempts: non_zero(12), first_retry_seconds: Seconds::new(5), timeout_seconds: Seconds::new(30) }
     }
 }
 
@@ -50,11 +46,6 @@ pub struct AgentConfig {
 
 impl Default for AgentConfig {
     fn default() -> Self {
-        Self {
-            max_rounds: NonZeroU32::MIN.saturating_add(7),
-            max_seconds: Seconds::new(180),
-            max_total_tokens: 200_000,
-            max_tools: 20,
-        }
+        Self { max_rounds: non_zero(8), max_seconds: Seconds::new(180), max_total_tokens: 200_000, max_tools: 20 }
     }
 }
