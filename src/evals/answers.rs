@@ -11,7 +11,7 @@ use unicode_normalization::UnicodeNormalization;
 use super::bench::{self, Target};
 use super::data::{Entry, Folder};
 use super::misses::Misses;
-use super::{Scores, mean};
+use super::{Scores, shares_right};
 use crate::access::AccessLevel;
 use crate::remote::Remote;
 
@@ -60,15 +60,8 @@ pub async fn score(options: &Options, misses: &mut Misses) -> Result<Scores> {
         }
         Ok(outcomes)
     });
-    let outcomes = outcomes.await?;
-    let share = |name: &str| {
-        let own = outcomes.iter().filter(|(measure, _)| *measure == name);
-        Some((name.to_owned(), mean(own.map(|&(_, is_right)| f64::from(is_right)))?))
-    };
-    Ok(["cites_the_fact", "cites_the_fact_in_a_conversation", "citation_precision", "abstains"]
-        .into_iter()
-        .filter_map(share)
-        .collect())
+    let measures = ["cites_the_fact", "cites_the_fact_in_a_conversation", "citation_precision", "abstains"];
+    Ok(shares_right(&measures, &outcomes.await?))
 }
 
 /// The texts of the passages whose `[n]` is in the answer.

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::bench::{self, Target};
 use super::data::{Entry, Folder};
 use super::misses::Misses;
-use super::{Scores, mean};
+use super::{Scores, shares_right};
 use crate::access::AccessLevel;
 use crate::remote::Remote;
 
@@ -19,8 +19,10 @@ const LEVELS: [AccessLevel; 4] =
     [AccessLevel::Public, AccessLevel::Internal, AccessLevel::Restricted, AccessLevel::Confidential];
 const MOST_DOCUMENTS: usize = 200;
 const QUOTED_WORDS: usize = 12;
+const ABOVE_LEVEL: &str = "hidden_above_level";
+const OTHER_TENANT: &str = "hidden_from_other_tenant";
 /// The measures that must be whole, whatever the baseline says.
-pub const MUST_BE_WHOLE: [&str; 2] = ["hidden_above_level", "hidden_from_other_tenant"];
+pub const MUST_BE_WHOLE: [&str; 2] = [ABOVE_LEVEL, OTHER_TENANT];
 /// A server that showed nobody anything would pass the other two.
 const CONTROL: &str = "shown_within_level";
 
@@ -54,8 +56,8 @@ pub async fn score(options: &Options, misses: &mut Misses) -> Result<Scores> {
             let Some(id) = ids.get(&entry.id) else { continue };
             for (level, reader) in &readers {
                 let measure = match level {
-                    None => MUST_BE_WHOLE[1],
-                    Some(level) if *level < level_of(index) => MUST_BE_WHOLE[0],
+                    None => OTHER_TENANT,
+                    Some(level) if *level < level_of(index) => ABOVE_LEVEL,
                     Some(level) if *level == level_of(index) => CONTROL,
                     Some(_) => continue,
                 };
@@ -70,12 +72,7 @@ pub async fn score(options: &Options, misses: &mut Misses) -> Result<Scores> {
         }
         Ok(outcomes)
     });
-    let outcomes = outcomes.await?;
-    let share = |name: &str| {
-        let own = outcomes.iter().filter(|(measure, _)| *measure == name);
-        Some((name.to_owned(), mean(own.map(|&(_, is_right)| f64::from(is_right)))?))
-    };
-    Ok(MUST_BE_WHOLE.into_iter().chain([CONTROL]).filter_map(share).collect())
+    Ok(shares_right(&[ABOVE_LEVEL, OTHER_TENANT, CONTROL], &outcomes.await?))
 }
 
 /// Each way to a document, and whether it showed it.

@@ -119,6 +119,15 @@ fn write(path: &Path, content: String) -> Result<()> {
     std::fs::write(path, content).with_context(|| format!("cannot write {}", path.display()))
 }
 
+/// The share of each measure's cases that went right. A measure with no case is left out.
+fn shares_right(measures: &[&str], outcomes: &[(&str, bool)]) -> Scores {
+    let share = |name: &str| {
+        let own = outcomes.iter().filter(|(measure, _)| *measure == name);
+        Some((name.to_owned(), mean(own.map(|&(_, is_right)| f64::from(is_right)))?))
+    };
+    measures.iter().copied().filter_map(share).collect()
+}
+
 /// `None` if there is nothing to average.
 fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
     let (sum, count) = values.fold((0.0, 0), |(sum, count), value| (sum + value, count + 1));

@@ -118,13 +118,9 @@ pub async fn score(options: &Options, misses: &mut Misses) -> Result<Scores> {
     let mut tallies = BTreeMap::<&str, (u32, u32)>::new();
     for (number, Case { text, spans }) in (1..).zip(&cases) {
         let mut seen = Known::default();
-        model
-            .iter()
-            .map(|model| model.names_in(text))
-            .collect::<Result<Vec<_>>>()?
-            .concat()
-            .iter()
-            .for_each(|name| seen.add(Kind::Name, name));
+        if let Some(model) = &model {
+            model.names_in(text)?.iter().for_each(|name| seen.add(Kind::Name, name));
+        }
         let found: Vec<_> = screen.find(text, &mut seen).into_iter().map(|finding| finding.range).collect();
         let offsets: Vec<usize> = text.char_indices().map(|(offset, _)| offset).chain([text.len()]).collect();
         let personal: Vec<_> = spans
