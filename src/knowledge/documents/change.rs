@@ -5,7 +5,6 @@ use serde::Deserialize;
 
 use super::{BY_ID, Document, Status, audited};
 use crate::access::{AccessLevel, Permit, can};
-
 use crate::knowledge::{Knowledge, KnowledgeError};
 use crate::store::{Id, StoreError, TenantTx};
 use crate::wire::{self, Label};
@@ -27,10 +26,7 @@ impl Knowledge {
     ) -> Result<Document, KnowledgeError> {
         let mut tx = permit.db().begin().await?;
         tx.lock_tenant().await?;
-        let before = self.find(permit, tx.query(BY_ID).bind(id)).await?;
-        if before.status == Status::Superseded {
-            return Err(KnowledgeError::NotLatestVersion);
-        }
+        let before = self.find_current(permit, tx.query(BY_ID).bind(id)).await?;
         let level = change.access_level.unwrap_or(before.access_level);
         let category = change.category.map_or_else(|| before.category.clone(), |category| category.map(String::from));
         if !permit.clearance().allows(level, category.as_deref()) {

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::{Request, State};
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Document, Status};
+use super::{CURRENT, Document, Status};
 use crate::access::{Permit, can};
 use crate::download;
 use crate::error::ApiError;
@@ -82,9 +82,8 @@ async fn list(
     Params(filter): Params<Filter>,
     NewestFirst(page): NewestFirst,
 ) -> Result<Json<List<Value>>, ApiError> {
-    let query = permit.db().query("SELECT * FROM documents WHERE tenant_id = $1 AND state IN ('staged', 'active')");
-    let documents =
-        knowledge.page_of(&permit, query.and("COALESCE(purpose, 'assistants') =", filter.purpose), page).await?;
+    let query = permit.db().query(CURRENT).and("COALESCE(purpose, 'assistants') =", filter.purpose);
+    let documents = knowledge.page_of(&permit, query, page).await?;
     Ok(Json(List { data: documents.data.iter().map(as_file).collect(), has_more: documents.has_more }))
 }
 
@@ -101,7 +100,7 @@ async fn content(
     permit: Permit<can::ReadDocuments>,
     PathId(id): PathId,
 ) -> Result<Response, ApiError> {
-    Ok(download::opaque(knowledge.original(&permit, id).await?).into_response())
+    Ok(download::opaque(knowledge.original(&permit, id).await?))
 }
 
 async fn delete(

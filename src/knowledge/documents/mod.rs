@@ -25,6 +25,7 @@ use crate::store::{
 
 const BY_ID: &str =
     "SELECT * FROM documents WHERE tenant_id = $1 AND id = $2 AND state IN ('staged', 'active', 'superseded')";
+const CURRENT: &str = "SELECT * FROM documents WHERE tenant_id = $1 AND state IN ('staged', 'active')";
 const ORIGINAL: &str = "original";
 const TEXT: &str = "text";
 pub const BLOB_KINDS: [&str; 2] = [ORIGINAL, TEXT];
@@ -101,8 +102,7 @@ impl Knowledge {
         category: Option<String>,
         page: Page,
     ) -> Result<List<Document>, KnowledgeError> {
-        let query = permit.db().query("SELECT * FROM documents WHERE tenant_id = $1 AND state IN ('staged', 'active')");
-        self.page_of(permit, query.and("category =", category), page).await
+        self.page_of(permit, permit.db().query(CURRENT).and("category =", category), page).await
     }
 
     pub async fn versions(
@@ -150,12 +150,7 @@ impl Knowledge {
         tx: &mut TenantTx,
         id: Id,
     ) -> Result<Id, KnowledgeError> {
-        let document = self.find(caller, tx.query(BY_ID).bind(id)).await?;
-        if document.status == Status::Superseded {
-            Err(KnowledgeError::NotLatestVersion)
-        } else {
-            Ok(document.lineage_id)
-        }
+        Ok(self.find_current(caller, tx.query(BY_ID).bind(id)).await?.lineage_id)
     }
 
     /// The latest version of the document that was loaded from this path, and the checksum that the file had then.
@@ -204,6 +199,12 @@ impl Knowledge {
         let readable =
             |document: &Document| caller.clearance().allows(document.access_level, document.category.as_deref());
         document.filter(readable).ok_or(KnowledgeError::NoSuchDocument)
+    }
+
+    /// Refuses a version that has been replaced.
+    async fn find_current(&self, caller: &Caller, query: Query<'_>) -> Result<Document, KnowledgeError> {
+        let document = self.find(caller, query).await?;
+        if document.status == Status::Superseded { Err(KnowledgeError::NotLatestVersion) } else { Ok(document) }
     }
 
     async fn page_of(&self, caller: &Caller, query: Query<'_>, page: Page) -> Result<List<Document>, KnowledgeError> {

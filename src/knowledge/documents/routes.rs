@@ -9,10 +9,9 @@ use serde_json::{Value, json};
 use super::change::Reclassification;
 use super::{Document, Status, Upload};
 use crate::access::{AccessLevel, Permit, can};
-use crate::routing::Routes;
-
 use crate::error::ApiError;
 use crate::knowledge::Knowledge;
+use crate::routing::Routes;
 use crate::store::{Id, List, Page};
 use crate::wire::{Form, JsonBody, Label, Params, PathId};
 

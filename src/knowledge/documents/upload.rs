@@ -5,7 +5,6 @@ use bytes::Bytes;
 use super::change::classify_lineage;
 use super::{BLOB_KINDS, BY_ID, Document, ORIGINAL, Status, TEXT, audited, blob_name, source_index};
 use crate::access::{AccessLevel, Caller, Permit, can};
-
 use crate::knowledge::extract::{EXTENSIONS, ExtractError, Extracted};
 use crate::knowledge::lexical::{Language, Terms};
 use crate::knowledge::{Knowledge, KnowledgeError, chunking};
@@ -15,10 +14,10 @@ use crate::wire::Label;
 
 const LONGEST_WARNING: usize = 1000;
 const MOST_CHUNKS: usize = 100_000;
-/// The ledger waits for the same SQLite connection, so no transaction may be long.
 /// All the versions of a document count as one.
 const STORED: &str =
     "SELECT COUNT(DISTINCT lineage_id) AS documents FROM documents WHERE tenant_id = $1 AND state <> 'deleted'";
+/// The ledger waits for the same SQLite connection, so no transaction may be long.
 const CHUNKS_PER_TRANSACTION: usize = 1000;
 
 /// What is left out is taken from the previous version, if there is one.
@@ -151,12 +150,9 @@ impl Knowledge {
 
     async fn classify(&self, caller: &Caller, upload: &Upload, by_id: Query<'_>) -> Result<Classified, KnowledgeError> {
         let previous = match upload.previous_version_id {
-            Some(previous) => Some(self.find(caller, by_id.bind(previous)).await?),
+            Some(previous) => Some(self.find_current(caller, by_id.bind(previous)).await?),
             None => None,
         };
-        if previous.as_ref().is_some_and(|previous| previous.status == Status::Superseded) {
-            return Err(KnowledgeError::NotLatestVersion);
-        }
         let inherited_level =
             previous.as_ref().map_or(caller.clearance().default_level(), |previous| previous.access_level);
         let level = upload.access_level.unwrap_or(inherited_level);
