@@ -12,6 +12,7 @@ mod protocol;
 mod routing;
 mod service_account;
 mod sse;
+mod tokenizer;
 mod upstream;
 
 use std::sync::Arc;
@@ -19,12 +20,13 @@ use std::sync::Arc;
 use anyhow::{Context, anyhow, ensure};
 use indexmap::IndexMap;
 
-pub use catalog::{ModelFacts, Tokenizer};
+pub use catalog::ModelFacts;
 pub use error::ProviderError;
 pub use outgoing::{Outgoing, Recording, Task};
 pub use protocol::{Chat, Material, Translator, arguments_of};
 pub use routing::Route;
 pub use sse::EventSplitter;
+pub use tokenizer::Tokenizer;
 pub use upstream::{MAX_ANSWER_BYTES, Upstream};
 
 use crate::config::{Alias, Config, UpstreamConfig};
