@@ -35,6 +35,13 @@ pub struct Ending {
     pub extension: Option<Value>,
 }
 
+impl Ending {
+    /// A count in the usage, by its JSON pointer. One that is absent is zero.
+    pub fn tokens(&self, pointer: &str) -> u64 {
+        self.usage.pointer(pointer).and_then(Value::as_u64).unwrap_or(0)
+    }
+}
+
 #[derive(Default)]
 pub struct Blocks {
     /// The first is open, and the others wait for it.

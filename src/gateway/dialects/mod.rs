@@ -95,6 +95,11 @@ fn present(value: Value) -> Map<String, Value> {
     fields
 }
 
+/// Those of the named fields that have a value.
+fn copy_present(object: &Value, names: &[&str]) -> Map<String, Value> {
+    names.iter().map(|&name| (name.to_owned(), object[name].clone())).filter(|(_, value)| !value.is_null()).collect()
+}
+
 /// Refuses the first field that has a value and is not `known`. `place` ends in a dot, unless it is empty.
 fn refuse_others(object: &Value, place: &str, known: &[&str]) -> Result<(), ApiError> {
     match object

@@ -232,6 +232,15 @@ impl<'a> Source<'a> {
     }
 }
 
+/// Turns of one side in a row become one, and an empty one is left out.
+pub fn add_turn<T>(turns: &mut Vec<(&'static str, Vec<T>)>, role: &'static str, parts: Vec<T>) {
+    match turns.last_mut() {
+        Some((last, earlier)) if *last == role => earlier.extend(parts),
+        _ if parts.is_empty() => {}
+        _ => turns.push((role, parts)),
+    }
+}
+
 /// An empty text is how some models call a tool that has no parameters.
 pub fn arguments_of(call: &Value, place: &str) -> Result<Value, ProviderError> {
     let arguments = match &call["function"]["arguments"] {

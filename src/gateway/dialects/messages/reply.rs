@@ -101,15 +101,16 @@ impl Dialect for Writer {
             _ if ending.stop_sequence.is_string() => "stop_sequence",
             _ => "end_turn",
         };
-        let count = |pointer: &str| ending.usage.pointer(pointer).and_then(Value::as_u64).unwrap_or(0);
-        let (read, written) =
-            (count("/prompt_tokens_details/cached_tokens"), count("/prompt_tokens_details/cache_write_tokens"));
+        let (read, written) = (
+            ending.tokens("/prompt_tokens_details/cached_tokens"),
+            ending.tokens("/prompt_tokens_details/cache_write_tokens"),
+        );
         let usage = json!({
-            "input_tokens": count("/prompt_tokens").saturating_sub(read).saturating_sub(written),
+            "input_tokens": ending.tokens("/prompt_tokens").saturating_sub(read).saturating_sub(written),
             "cache_read_input_tokens": read,
             "cache_creation_input_tokens": written,
-            "output_tokens": count("/completion_tokens"),
-            "output_tokens_details": {"thinking_tokens": count("/completion_tokens_details/reasoning_tokens")},
+            "output_tokens": ending.tokens("/completion_tokens"),
+            "output_tokens_details": {"thinking_tokens": ending.tokens("/completion_tokens_details/reasoning_tokens")},
         });
         let mut last = json!({"type": "message_delta", "delta": {"stop_reason": stop_reason, "stop_sequence": ending.stop_sequence}, "usage": usage});
         ending.extension.iter().for_each(|extension| last["portaria"] = extension.clone());

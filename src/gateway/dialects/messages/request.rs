@@ -3,7 +3,7 @@
 use serde_json::{Map, Value, json};
 
 use crate::error::ApiError;
-use crate::gateway::dialects::{list, present, refuse_others, text, unserved};
+use crate::gateway::dialects::{copy_present, list, present, refuse_others, text, unserved};
 
 const SAME_IN_CHAT: [&str; 10] = [
     "model",
@@ -50,11 +50,7 @@ pub fn to_chat(body: &Value) -> Result<Map<String, Value>, ApiError> {
         _ => return Err(ApiError::invalid("tool_choice.type must be auto, any, tool or none")),
     };
     let format = Some(&body["output_config"]["format"]).filter(|format| !format.is_null());
-    let mut chat: Map<_, _> = SAME_IN_CHAT
-        .iter()
-        .map(|&name| (name.to_owned(), body[name].clone()))
-        .filter(|(_, value)| !value.is_null())
-        .collect();
+    let mut chat = copy_present(body, &SAME_IN_CHAT);
     chat.extend(present(json!({
         "messages": messages,
         "parallel_tool_calls": (choice["disable_parallel_tool_use"] == true && !tools.is_empty()).then_some(false),

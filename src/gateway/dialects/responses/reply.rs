@@ -227,16 +227,15 @@ impl Dialect for Writer {
             _ => None,
         };
         let status = if cut_by.is_some() { "incomplete" } else { "completed" };
-        let count = |pointer: &str| ending.usage.pointer(pointer).and_then(Value::as_u64).unwrap_or(0);
-        let (input, output) = (count("/prompt_tokens"), count("/completion_tokens"));
+        let (input, output) = (ending.tokens("/prompt_tokens"), ending.tokens("/completion_tokens"));
         self.response["usage"] = json!({
             "input_tokens": input,
             "input_tokens_details": {
-                "cached_tokens": count("/prompt_tokens_details/cached_tokens"),
-                "cache_write_tokens": count("/prompt_tokens_details/cache_write_tokens"),
+                "cached_tokens": ending.tokens("/prompt_tokens_details/cached_tokens"),
+                "cache_write_tokens": ending.tokens("/prompt_tokens_details/cache_write_tokens"),
             },
             "output_tokens": output,
-            "output_tokens_details": {"reasoning_tokens": count("/completion_tokens_details/reasoning_tokens")},
+            "output_tokens_details": {"reasoning_tokens": ending.tokens("/completion_tokens_details/reasoning_tokens")},
             "total_tokens": input.saturating_add(output),
         });
         ending.extension.iter().for_each(|extension| self.response["portaria"] = extension.clone());

@@ -1,7 +1,7 @@
 use serde_json::{Map, Value, json};
 
 use crate::error::ApiError;
-use crate::gateway::dialects::{list, present, refuse_others, text, unserved};
+use crate::gateway::dialects::{copy_present, list, present, refuse_others, text, unserved};
 
 const SAME_IN_CHAT: [&str; 12] = [
     "model",
@@ -114,11 +114,7 @@ pub fn to_chat(body: &Value, history: &[Value], input: &[Value]) -> Result<Map<S
         Some(other) => return Err(unserved(format_args!("a `tool_choice` of the type `{other}`"))),
     };
     let format = &body["text"]["format"];
-    let mut chat: Map<_, _> = SAME_IN_CHAT
-        .iter()
-        .map(|&name| (name.to_owned(), body[name].clone()))
-        .filter(|(_, value)| !value.is_null())
-        .collect();
+    let mut chat = copy_present(body, &SAME_IN_CHAT);
     chat.extend(present(json!({
         "messages": messages,
         "max_tokens": body["max_output_tokens"],

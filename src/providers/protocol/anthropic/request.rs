@@ -1,7 +1,7 @@
 use serde_json::{Map, Value, json};
 
 use super::{CURRENT_VERSION, MATERIAL, NAME, SAMPLING_VERSION};
-use crate::providers::protocol::source::{Format, Message, Part, Role, Source, ToolChoice, budget_for};
+use crate::providers::protocol::source::{Format, Message, Part, Role, Source, ToolChoice, add_turn, budget_for};
 use crate::providers::protocol::{Chat, without_nulls};
 use crate::providers::{ModelFacts, ProviderError};
 
@@ -88,11 +88,7 @@ fn conversation(source: Source<'_>, chat: Chat<'_>) -> Result<(Vec<Value>, Vec<V
             Role::Tool => ("user", vec![tool_result(&message, content)]),
             Role::Assistant => ("assistant", assistant_blocks(&message, content)),
         };
-        match turns.last_mut() {
-            Some((last, earlier)) if *last == role => earlier.extend(blocks),
-            _ if blocks.is_empty() => {}
-            _ => turns.push((role, blocks)),
-        }
+        add_turn(&mut turns, role, blocks);
     }
     let turn = |(role, mut blocks): (&str, Vec<Value>)| {
         blocks.sort_by_key(|block| block["type"] != "tool_result");

@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 
 use super::{CALL_ID, NAME, SIGNATURE};
 use crate::providers::protocol::source::{
-    Format, Message, Part, Role, Source, ToolCall, ToolChoice, budget_for, effort_for,
+    Format, Message, Part, Role, Source, ToolCall, ToolChoice, add_turn, budget_for, effort_for,
 };
 use crate::providers::protocol::{Chat, without_nulls};
 use crate::providers::{ModelFacts, ProviderError};
@@ -115,11 +115,7 @@ fn conversation(
                 ("user", [(place, function_response(message, call))].into_iter().chain(attachments).collect())
             }
         };
-        match turns.last_mut() {
-            Some((last, earlier)) if *last == role => earlier.extend(parts),
-            _ if parts.is_empty() => {}
-            _ => turns.push((role, parts)),
-        }
+        add_turn(&mut turns, role, parts);
     }
     let turn = |(role, mut parts): (&str, Vec<(usize, Value)>)| {
         parts.sort_by_key(|(place, _)| *place);
