@@ -8,9 +8,9 @@ use serde_json::Value;
 
 use crate::access::Caller;
 use crate::providers::Material;
-use crate::store::{StoreError, Timestamp, args};
+use crate::store::{StoreError, Timestamp, args, days};
 
-const LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
+const LIFETIME: Duration = days(30);
 const COLUMN: &str = "sealed_material";
 
 pub async fn keep(caller: &Caller, material: Material) -> Result<(), StoreError> {

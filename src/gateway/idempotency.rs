@@ -16,11 +16,11 @@ use tokio::sync::{mpsc, oneshot};
 use crate::access::{AccessError, Caller};
 use crate::error::{ApiError, Retry};
 use crate::ledger;
-use crate::store::{Id, Row, StoreError, Timestamp};
+use crate::store::{Id, Row, StoreError, Timestamp, days};
 use crate::tasks::Tasks;
 use crate::wire::read_body;
 
-const LIFETIME: Duration = Duration::from_secs(24 * 3600);
+const LIFETIME: Duration = days(1);
 const PIECES_AHEAD: usize = 16;
 const LONGEST_KEY: usize = 255;
 const LONGEST_KEPT_REPLY: usize = 32 * 1024 * 1024;

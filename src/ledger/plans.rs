@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -71,7 +70,7 @@ async fn create(
     let sql = "INSERT INTO plans (id, name, limits, created_at) VALUES ($1, $2, $3, $4) ON CONFLICT (name) DO NOTHING RETURNING *";
     let query =
         tx.query(sql).bind(Id::new()).bind(new.name.as_str()).bind(store::Json(new.limits)).bind(Timestamp::now());
-    let taken = || ApiError::new(StatusCode::CONFLICT, "conflict", "a plan has that name already");
+    let taken = || ApiError::conflict("a plan has that name already");
     let plan = Plan::read(&query.optional().await?.ok_or_else(taken)?)?;
     tx.commit().await?;
     Ok(Json(plan))

@@ -12,13 +12,12 @@ pub async fn drop_before(db: &TenantDb, month: Timestamp, removes: bool) -> Resu
         "usage_events WHERE tenant_id = $1 AND id < $2 AND created_at < $3",
         args![Id::first_at(month.after(days(31))), month],
     );
+    let periods = "quota_state WHERE tenant_id = $1 AND period_start < $2";
     let count = db.count(events, &bounds).await?;
-    if removes && count + db.count("quota_state WHERE tenant_id = $1 AND period_start < $2", &[month.into()]).await? > 0
-    {
+    if removes && count + db.count(periods, &[month.into()]).await? > 0 {
         db.delete_all(events, "request_id", &bounds).await?;
         db.delete_all("usage_days WHERE tenant_id = $1 AND day < $2", "day", &[month.into()]).await?;
-        db.delete_all("quota_state WHERE tenant_id = $1 AND period_start < $2", "period_start", &[month.into()])
-            .await?;
+        db.delete_all(periods, "period_start", &[month.into()]).await?;
     }
     Ok(count)
 }

@@ -2,7 +2,7 @@
 
 use super::totals::{DayKey, SUMS, Tally, Totals};
 use super::{Charge, Ledger, LedgerError};
-use crate::store::{StoreError, TenantDb, Timestamp};
+use crate::store::{Row, StoreError, TenantDb, Timestamp};
 
 /// A call of the month's last instant may still be queued, or on a node whose clock is behind.
 const GRACE: std::time::Duration = std::time::Duration::from_secs(600);
@@ -28,7 +28,7 @@ impl Ledger {
             *SUMS
         );
         let rows = db.query(sql).bind(month).bind(end).all().await?;
-        let line = |row: &crate::store::Row| {
+        let line = |row: &Row| {
             Ok::<_, StoreError>(StatementLine {
                 provider: row.get("provider")?,
                 model: row.get("model")?,

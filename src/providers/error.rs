@@ -40,6 +40,7 @@ pub enum ProviderError {
     BrokeOff(String),
     #[error("the provider's answer is not in the format of its API: {0}")]
     Garbled(String),
+    // `ApiError::without_quotes` knows this message and that of `Status` by their first words.
     #[error("the provider reported an error: {0}")]
     Reported(String),
     #[error("the provider refused {}; your Portaria key is fine", match .0 { Mode::Byok => "this tenant's provider key", Mode::Managed => "the operator's provider key" })]

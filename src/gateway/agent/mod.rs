@@ -4,6 +4,7 @@
 mod answer;
 mod turn;
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -33,9 +34,9 @@ const LONGEST_RESULT: usize = 100_000;
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Limits {
-    max_rounds: Option<std::num::NonZeroU32>,
-    max_seconds: Option<std::num::NonZeroU32>,
-    max_total_tokens: Option<std::num::NonZeroU32>,
+    max_rounds: Option<NonZeroU32>,
+    max_seconds: Option<NonZeroU32>,
+    max_total_tokens: Option<NonZeroU32>,
 }
 
 struct Run {
@@ -75,7 +76,7 @@ impl Gateway {
                 "+agent needs a model that calls tools, and takes no `n`, `functions` or file_search",
             ));
         }
-        let lowest = |own: Option<std::num::NonZeroU32>, most: u64| own.map_or(most, |own| most.min(own.get().into()));
+        let lowest = |own: Option<NonZeroU32>, most: u64| own.map_or(most, |own| most.min(own.get().into()));
         let topic = [request.last_message_text(), request.question().unwrap_or_default()]
             .into_iter()
             .chain(request.earlier_questions());

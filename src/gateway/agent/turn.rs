@@ -1,4 +1,5 @@
-//! What the model said in one round, put together from a completion or from its chunks. No I/O.
+//! What the model said in one call, put together from a completion or from its chunks. No I/O.
+//! The agent reads each round with it, and a conversation each answer.
 
 use serde_json::{Value, json};
 

@@ -12,9 +12,9 @@ use super::Output;
 use crate::access::Caller;
 use crate::error::ApiError;
 use crate::privacy::Privacy;
-use crate::store::{Timestamp, args};
+use crate::store::{Timestamp, args, days};
 
-const LIFETIME: Duration = Duration::from_secs(24 * 3600);
+const LIFETIME: Duration = days(1);
 const COLUMN: &str = "sealed_value";
 const HASH_BYTES: usize = 6;
 

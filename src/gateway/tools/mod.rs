@@ -23,7 +23,7 @@ use crate::records::{Desk, PersonalValues, Tool};
 use crate::store::Id;
 use crate::wire::Label;
 
-pub const SEARCH: &str = "search";
+const SEARCH: &str = "search";
 const MOST_PASSAGES: u32 = 20;
 
 pub struct Definition {
@@ -34,7 +34,7 @@ pub struct Definition {
 }
 
 impl Definition {
-    pub fn of(tool: &Tool, desk: &Desk) -> Self {
+    fn of(tool: &Tool, desk: &Desk) -> Self {
         Self {
             name: tool.name(),
             description: tool.description(),

@@ -15,13 +15,13 @@ use serde_json::{Value, json};
 use crate::access::Caller;
 use crate::audit::Event;
 use crate::error::ApiError;
-use crate::store::{Id, Order, Page, StoreError, Timestamp, args};
+use crate::store::{Id, Order, Page, StoreError, Timestamp, args, days};
 use crate::tenants::Holds;
 use crate::wire::Params;
 
-const LIFETIME: Duration = crate::store::days(30);
+const LIFETIME: Duration = days(30);
 /// A history's life is renewed at most this often.
-const RENEWAL: Duration = Duration::from_secs(24 * 3600);
+const RENEWAL: Duration = days(1);
 const MOST_TURNS: usize = 1000;
 const MOST_HISTORY_BYTES: usize = 32 * 1024 * 1024;
 
