@@ -38,11 +38,7 @@ pub fn files_in(folder: &Path) -> Result<Vec<File>> {
         match entry {
             Err(error) => tracing::warn!("skipped: {error}"),
             Ok(entry) if !entry.file_type().is_file() => {}
-            Ok(entry)
-                if EXTENSIONS
-                    .iter()
-                    .any(|known| entry.path().extension().is_some_and(|own| own.eq_ignore_ascii_case(known))) =>
-            {
+            Ok(entry) if has_known_extension(entry.path()) => {
                 let within = entry
                     .path()
                     .strip_prefix(&root)
@@ -62,6 +58,10 @@ pub fn files_in(folder: &Path) -> Result<Vec<File>> {
         );
     }
     Ok(files)
+}
+
+fn has_known_extension(path: &Path) -> bool {
+    path.extension().is_some_and(|own| EXTENSIONS.iter().any(|known| own.eq_ignore_ascii_case(known)))
 }
 
 impl Knowledge {

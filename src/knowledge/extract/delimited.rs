@@ -9,10 +9,14 @@ use super::{Cell, ExtractError, Line, Sheet, format, table, text};
 const DELIMITERS: [u8; 4] = [b'\t', b';', b'|', b','];
 const SAMPLE_ROWS: usize = 100;
 
-fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = csv::Result<Vec<String>>> {
+fn records(text: &str, delimiter: u8) -> impl Iterator<Item = csv::Result<csv::StringRecord>> {
     let reader =
         csv::ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(text.as_bytes());
-    reader.into_records().map(|record| Ok(record?.iter().map(str::to_owned).collect()))
+    reader.into_records()
+}
+
+fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = csv::Result<Vec<String>>> {
+    records(text, delimiter).map(|record| Ok(record?.iter().map(str::to_owned).collect()))
 }
 
 struct Shape {
@@ -75,10 +79,8 @@ pub fn cells(content: &[u8], most_rows: usize) -> Result<Sheet, ExtractError> {
         return Err(ExtractError::Empty);
     }
     let delimiter = shape(text).map_or(DELIMITERS[0], |shape| shape.delimiter);
-    let reader =
-        csv::ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(text.as_bytes());
     let (mut number, mut has_line_break) = (0, false);
-    let lines = reader.into_records().map(|record| {
+    let lines = records(text, delimiter).map(|record| {
         let record = record.map_err(ExtractError::corrupt)?;
         // The reader passes over empty lines, which a spreadsheet counts.
         let rest = record.position().and_then(|start| text.get(start.byte() as usize..)).unwrap_or_default();

@@ -94,6 +94,20 @@ fn status_of(member: &Row, expects_vectors: bool) -> Result<&'static str, ApiErr
     Ok(if is_done { "completed" } else { "in_progress" })
 }
 
+fn as_member(db: &TenantDb, row: &Row, expects_vectors: bool) -> Result<Value, ApiError> {
+    Ok(json!({
+        "id": row.get::<Id>("id")?,
+        "object": "vector_store.file",
+        "vector_store_id": row.get::<Id>("store_id")?,
+        "created_at": row.get::<Timestamp>("created_at")?.seconds(),
+        "status": status_of(row, expects_vectors)?,
+        "usage_bytes": row.get::<u64>("size_bytes")?,
+        "last_error": null,
+        "attributes": attributes_of(db, row)?,
+        "chunking_strategy": {"type": "other"},
+    }))
+}
+
 impl Knowledge {
     /// What a search of these stores may look in.
     pub async fn members(
@@ -180,26 +194,9 @@ impl Knowledge {
         Ok(audited(permit, "vector_store.add", store).with("document_ids", ids).commit_with(tx).await?)
     }
 
-    async fn describe_members(&self, db: &TenantDb, rows: List<Row>) -> Result<List<Value>, ApiError> {
-        let expects_vectors = self.expects_vectors(db).await?;
-        rows.try_map(|row| {
-            Ok(json!({
-                "id": row.get::<Id>("id")?,
-                "object": "vector_store.file",
-                "vector_store_id": row.get::<Id>("store_id")?,
-                "created_at": row.get::<Timestamp>("created_at")?.seconds(),
-                "status": status_of(row, expects_vectors)?,
-                "usage_bytes": row.get::<u64>("size_bytes")?,
-                "last_error": null,
-                "attributes": attributes_of(db, row)?,
-                "chunking_strategy": {"type": "other"},
-            }))
-        })
-    }
-
     async fn describe_member(&self, caller: &Caller, store: Id, file: Id) -> Result<Json<Value>, ApiError> {
-        let rows = List::whole(vec![one_member(caller, store, file).await?]);
-        Ok(Json(self.describe_members(caller.db(), rows).await?.data.pop().unwrap_or_default()))
+        let row = one_member(caller, store, file).await?;
+        Ok(Json(as_member(caller.db(), &row, self.expects_vectors(caller.db()).await?)?))
     }
 
     async fn describe_batch(&self, caller: &Caller, store: Id, batch: Id) -> Result<Json<Value>, ApiError> {
@@ -224,7 +221,8 @@ impl Knowledge {
         wanted: Wanted,
         NewestFirst(page): NewestFirst,
     ) -> Result<Json<List<Value>>, ApiError> {
-        let is_done = match self.expects_vectors(caller.db()).await? {
+        let expects_vectors = self.expects_vectors(caller.db()).await?;
+        let is_done = match expects_vectors {
             true => "(d.state = 'active' AND d.dense_indexed) =",
             false => "(d.state = 'active') =",
         };
@@ -236,7 +234,7 @@ impl Knowledge {
         };
         let rows =
             readable(caller, store).await?.and("f.batch_id =", batch).and(is_done, done).page("d.id", page).await?;
-        Ok(Json(self.describe_members(caller.db(), rows).await?))
+        Ok(Json(rows.try_map(|row| as_member(caller.db(), row, expects_vectors))?))
     }
 }
 
