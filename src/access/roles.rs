@@ -108,6 +108,7 @@ async fn create(permit: Permit<can::ManageUsers>, JsonBody(new): JsonBody<NewRol
     role.check_within(&permit)?;
 
     let mut tx = permit.db().begin().await?;
+    tx.lock_tenant().await?;
     if tx.query("SELECT COUNT(*) AS roles FROM roles WHERE tenant_id = $1").one().await?.get::<u64>("roles")?
         >= MAX_CUSTOM_ROLES
     {

@@ -26,7 +26,7 @@ pub struct Errand<'a> {
     pub demand: Demand,
 }
 
-struct Turn {
+struct Try {
     route: Route,
     retries: u8,
     not_before: Option<Instant>,
@@ -48,11 +48,11 @@ impl Pipeline {
         let Routed { mut admitted, routes, trace, .. } = routed;
         let mut call = Call::new(admitted.caller(), trace, PromptSize::of(errand.body), self.tasks.clone());
         call.progress.audio = AudioUse::before_answer(errand.task, &errand.demand);
-        let mut turns: Vec<_> = routes.into_iter().map(|route| Turn { route, retries: 0, not_before: None }).collect();
+        let mut tries: Vec<_> = routes.into_iter().map(|route| Try { route, retries: 0, not_before: None }).collect();
         let mut setback = None;
-        while let Some(next) = (0..turns.len()).min_by_key(|&place| (turns[place].route.rank, turns[place].not_before))
+        while let Some(next) = (0..tries.len()).min_by_key(|&place| (tries[place].route.rank, tries[place].not_before))
         {
-            let Turn { route, retries, not_before } = turns.remove(next);
+            let Try { route, retries, not_before } = tries.remove(next);
             if let Some(time) = not_before {
                 Box::pin(sleep_until(time)).await;
             }
@@ -75,9 +75,9 @@ impl Pipeline {
             };
             call.attempt_failed();
             if failure.is_the_requests_fault() {
-                turns.clear();
+                tries.clear();
             } else if let Some(pause) = self.pause_before_retry(&failure, retries) {
-                turns.push(Turn { route, retries: retries + 1, not_before: Some(Instant::now() + pause) });
+                tries.push(Try { route, retries: retries + 1, not_before: Some(Instant::now() + pause) });
             }
             setback = Some(Setback::Failed(failure));
         }

@@ -72,13 +72,15 @@ async fn make_or_repeat(key: HeaderValue, request: Request, next: Next, tasks: T
         .map_err(|_| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "shutting_down", "the server is shutting down"))
 }
 
-/// A form gets a new boundary each time that it is sent.
+/// With the rights, so that a narrower key of the same user is not shown a wider one's reply. A form gets a new
+/// boundary each time that it is sent.
 fn fingerprint(caller: &Caller, head: &Parts, body: &[u8]) -> [u8; 32] {
     let content_type = head.headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
     let boundary = content_type
         .and_then(|value| Some(value.split_once("boundary=")?.1.trim_matches('"')))
         .filter(|boundary| !boundary.is_empty());
-    let (mut parts, mut from) = (vec![head.uri.path().as_bytes()], 0);
+    let rights = serde_json::json!(caller.rights()).to_string();
+    let (mut parts, mut from) = (vec![rights.as_bytes(), head.uri.path().as_bytes()], 0);
     if let Some(boundary) = boundary {
         for at in memchr::memmem::find_iter(body, boundary).take(1000) {
             parts.push(&body[from..at]);

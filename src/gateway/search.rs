@@ -113,6 +113,13 @@ pub struct Ranking {
     pub score_threshold: Option<f32>,
 }
 
+impl Ranking {
+    /// It can only be turned off.
+    pub fn rerank(&self) -> Option<bool> {
+        (self.ranker.as_deref() == Some("none")).then_some(false)
+    }
+}
+
 pub async fn vector_store(
     State(gateway): Service,
     permit: Permit<can::Query>,
@@ -125,7 +132,7 @@ pub async fn vector_store(
         query: &queries.join("\n"),
         top_k: request.max_num_results.unwrap_or(10),
         documents: Some(&members.keys().copied().collect()),
-        rerank: ranking.ranker.filter(|ranker| ranker == "none").map(|_| false),
+        rerank: ranking.rerank(),
         least_score: ranking.score_threshold.unwrap_or(0.0),
         ..Search::default()
     };

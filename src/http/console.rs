@@ -36,8 +36,7 @@ fn file(path: &str, request: &HeaderMap) -> Result<Response, ApiError> {
         Some("svg") => "image/svg+xml",
         _ => "application/octet-stream",
     };
-    let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, content);
-    let tag = format!("\"{}\"", hex::encode(digest));
+    let tag = format!("\"{}\"", hex::encode(crate::store::sha256(content)));
     let headers = [
         (header::CONTENT_TYPE, content_type),
         (header::CONTENT_SECURITY_POLICY, POLICY),

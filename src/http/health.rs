@@ -20,7 +20,7 @@ use crate::store::{Blobs, Cache, Store};
 use crate::telemetry;
 
 const PATIENCE: Duration = Duration::from_secs(3);
-/// Anyone may probe, so the dependencies are asked at most this often.
+/// Anyone may probe, so a verdict serves every probe for this long.
 const CHECK_LIFETIME: Duration = Duration::from_millis(500);
 /// Without the others a node still serves nearly everything.
 const NEEDED: [&str; 3] = ["database", "files", "index"];

@@ -18,6 +18,9 @@ use crate::wire::{JsonBody, Label, Params, PathId};
 const MOST_INTEGRATIONS: u64 = 50;
 const BY_ID: &str = "SELECT * FROM integrations WHERE tenant_id = $1 AND id = $2";
 
+const EVENTS_WITHOUT_WEBHOOK: &str = "events: only a webhook has them";
+const PASSWORD_WITHOUT_USER: &str = "smtp.username and secret, which is its password, go together";
+
 type Service = State<Arc<Integrations>>;
 type Manager = Permit<can::ManageIntegrations>;
 
@@ -66,11 +69,9 @@ impl NewIntegration {
             _ if self.secret.is_some() && self.credentials_ref.is_some() => {
                 Err("give secret or credentials_ref, not both".into())
             }
-            _ if self.events.is_some() && self.channel != Channel::Webhook => {
-                Err("events: only a webhook has them".into())
-            }
+            _ if self.events.is_some() && self.channel != Channel::Webhook => Err(EVENTS_WITHOUT_WEBHOOK.into()),
             (Channel::Email, None, Some(server)) if server.username.is_some() != has_secret => {
-                Err("smtp.username and secret, which is its password, go together".into())
+                Err(PASSWORD_WITHOUT_USER.into())
             }
             (Channel::Email, None, Some(server)) => Ok(server.check(network.allow_private_tenant_urls)?),
             (Channel::Email, ..) => Err("an email integration has smtp, and no url".into()),
@@ -189,6 +190,12 @@ async fn update(
         tx.lock_tenant().await?;
         let row = tx.query(BY_ID).bind(id).optional().await?.ok_or_else(|| ApiError::not_found("integration"))?;
         let mut integration = Integration::read(db, &row)?;
+        if change.events.is_some() && integration.channel != Channel::Webhook {
+            return Err(ApiError::invalid(EVENTS_WITHOUT_WEBHOOK));
+        }
+        if new_ref.is_some() && integration.settings.smtp.as_ref().is_some_and(|server| server.username.is_none()) {
+            return Err(ApiError::invalid(PASSWORD_WITHOUT_USER));
+        }
         integration.status = change.status.map_or(integration.status, |status| <&str>::from(status).into());
         integration.settings.events = change.events.or(integration.settings.events);
         let old_ref = new_ref.clone().and_then(|new_ref| integration.credentials_ref.replace(new_ref));

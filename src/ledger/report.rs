@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use chrono::NaiveDate;
 use schemars::JsonSchema;
@@ -17,10 +16,13 @@ use crate::access::{Operator, Permit, can};
 use crate::error::ApiError;
 use crate::routing::{Description, Routes};
 use crate::store::{Id, Row, StoreError, TenantDb, Timestamp};
-use crate::tenants;
 use crate::wire::{Params, PathId};
+use crate::{download, tenants};
 
 const MOST_ROWS: usize = 100_000;
+/// In the shape of `usage_days`, with a row or two for each day however many users and models there are.
+const TENANT_DAYS: &str =
+    "(SELECT *, period_start AS day, CAST(NULL AS TEXT) AS user_id FROM quota_state WHERE span = 'day') AS days";
 const GROUPS: [(&str, &str); 6] = [
     ("day", "day"),
     ("user", "user_id"),
@@ -96,8 +98,10 @@ async fn report(ledger: &Ledger, db: &TenantDb, question: Question) -> Result<Re
         _ => return Err(ApiError::invalid("give either month, or from and a to that is not before it")),
     };
     let (keys, sums) = (columns.join(", "), SUMS.as_str());
+    let is_coarse = question.user_id.is_none() && columns.iter().all(|column| ["day", "mode"].contains(column));
+    let table = if is_coarse { TENANT_DAYS } else { "usage_days" };
     let sql = format!(
-        "SELECT {keys}, {sums} FROM usage_days WHERE tenant_id = $1 AND day >= $2 AND day < $3
+        "SELECT {keys}, {sums} FROM {table} WHERE tenant_id = $1 AND day >= $2 AND day < $3
             AND ($4 IS NULL OR user_id = $4) AND ($5 IS NULL OR mode = $5) GROUP BY {keys} ORDER BY {keys} LIMIT $6"
     );
     let query = db.query(sql).bind(start).bind(end).bind(question.user_id).bind(question.mode.map(<&str>::from));
@@ -111,13 +115,7 @@ async fn report(ledger: &Ledger, db: &TenantDb, question: Question) -> Result<Re
     Ok(match question.format {
         Format::Json => Json(json!({"object": "list", "data": lines, "has_more": false, "currency": ledger.currency}))
             .into_response(),
-        Format::Csv => {
-            let headers = [
-                (header::CONTENT_TYPE, "text/csv; charset=utf-8"),
-                (header::CONTENT_DISPOSITION, "attachment; filename=usage.csv"),
-            ];
-            (headers, csv_of(&columns, &lines).map_err(ApiError::internal)?).into_response()
-        }
+        Format::Csv => download::named("usage.csv", download::CSV, csv_of(&columns, &lines)?.into()),
     })
 }
 
@@ -139,11 +137,8 @@ fn fields_of(totals: Totals) -> Map<String, Value> {
     if let Value::Object(fields) = json!(totals) { fields } else { Map::new() }
 }
 
-fn csv_of(columns: &[&str], lines: &[Map<String, Value>]) -> anyhow::Result<Vec<u8>> {
-    let mut csv = csv::Writer::from_writer(Vec::new());
-    csv.write_record(columns.iter().copied().chain(fields_of(Totals::default()).keys().map(String::as_str)))?;
-    for line in lines {
-        csv.write_record(line.values().map(crate::download::cell))?;
-    }
-    Ok(csv.into_inner().map_err(csv::IntoInnerError::into_error)?)
+fn csv_of(columns: &[&str], lines: &[Map<String, Value>]) -> Result<Vec<u8>, ApiError> {
+    let sums = fields_of(Totals::default()).into_iter().map(|(name, _)| name);
+    let head = download::csv_head(columns.iter().map(|&name| name.to_owned()).chain(sums).collect())?;
+    Ok([head, download::csv_lines(lines.iter().map(|line| line.values().map(download::cell).collect()))?].concat())
 }

@@ -53,6 +53,9 @@ async fn a_reminder_is_drafted_approved_and_mailed_once_and_its_events_reach_a_w
     let (late, early) =
         (clerk.add("cobrancas", overdue("NF-1", 10)).await, clerk.add("cobrancas", overdue("NF-2", -1)).await);
     clerk.act(&early, "collect").await.refused(409, "conflict", "not due");
+    assert_eq!(clerk.act(&late, "collect_due").await.status, 404);
+    let mail = format!("/v1/integrations/{}", tenant.list("/v1/integrations").await[0]["id"].as_str().unwrap());
+    tenant.patch(&mail, json!({"events": ["*"]})).await.refused(400, "invalid_request", "only a webhook");
     let nameless = clerk.add("cobrancas", charge("NF-3", "1", &day(-1))).await;
     clerk.act(&nameless, "collect").await.refused(400, "invalid_request", "contato");
     let mut stream = clerk.request(Method::GET, "/v1/events/stream").send().await.unwrap();

@@ -23,6 +23,9 @@ async fn a_request_sent_many_times_is_made_and_charged_once() {
     }
     assert_eq!([app.provider.requests().len(), tenant.usage_events().await.len()], [2; 2]);
     send(&tenant, "plain", &chat("gpt-4o", "other")).await.refused(422, "idempotency_key_reused", "another request");
+    let narrower = app.key_for(&tenant, json!({"user_id": tenant.id_of_owner(), "access_level": "public"})).await;
+    let repeated = with(chat("gpt-4o", "the zebra of ana@example.com"), json!({"stream": false}));
+    send(&narrower, "plain", &repeated).await.refused(422, "idempotency_key_reused", "another request");
     for stranger in [&*app.tenant().await, &tenant.add_user("viewer", "public").await] {
         assert_eq!(send(stranger, "plain", &chat("gpt-4o", "mine")).await.text(), "mine");
     }

@@ -66,6 +66,8 @@ async fn any_node_serves_any_request_and_each_job_runs_once() {
     }
     let newer = tenant.upload("a.txt", "The gate opens at nine.", &[("previous_version_id", &id)]).await.id();
     assert_eq!(column(&there.search("gate").await, "document_id"), json!([newer]));
+    let passing = tenant.note("public", "The lift is out of order.").await;
+    there.delete(&format!("/v1/documents/{passing}")).await.ok();
     let response = tenant.post("/v1/responses", json!({"model": "gpt-4o", "input": "hi"})).await.id();
     there.post("/v1/responses", json!({"model": "gpt-4o", "input": "hi", "previous_response_id": response})).await.ok();
     let key = tenant.post("/v1/keys", json!({"user_id": tenant.id_of_owner()})).await.ok();

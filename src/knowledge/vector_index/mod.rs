@@ -139,7 +139,7 @@ impl VectorIndex {
 
     pub async fn upsert(&self, tags: &Tags, vectors: Vec<(Id, Vector)>) -> Result<(), IndexError> {
         let payload = json!({
-            "tenant": tags.tenant, "document": tags.document, "version": tags.version,
+            "tenant": tags.tenant, "document": tags.document,
             "audience": audience(tags.tenant, tags.level.rank()), "category": tags.category,
         });
         let mut points = Points { payload, by_shard: BTreeMap::new() };

@@ -96,7 +96,10 @@ impl Settings {
         if texts.any(|text| prompts::fill(text, &known).contains("{{")) {
             return Err(invalid(
                 path,
-                format_args!("a template or subject can name only {}", known.map(|(name, _)| name).join(", ")),
+                format_args!(
+                    "a subject can name only {}, and a template also company",
+                    known.map(|(name, _)| name).join(", ")
+                ),
             ));
         }
         Ok(settings)

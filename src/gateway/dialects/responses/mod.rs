@@ -67,7 +67,9 @@ pub async fn create(
         let retrieval = request.retrieval.get_or_insert_default();
         retrieval.documents = Some(members.into_keys().collect());
         retrieval.top_k = search.max_num_results.or(retrieval.top_k);
-        retrieval.least_score = search.ranking_options.and_then(|ranking| ranking.score_threshold).unwrap_or(0.0);
+        let ranking = search.ranking_options.unwrap_or_default();
+        retrieval.rerank = ranking.rerank().or(retrieval.rerank);
+        retrieval.least_score = ranking.score_threshold.unwrap_or(0.0);
     }
     let writer = reply::Writer::new(&caller, &body, input, query);
     super::translate(gateway.complete(&caller, request).await?, writer).await

@@ -32,6 +32,15 @@ pub async fn read_scanned_pages(
     else {
         return Ok(());
     };
+    let installed = String::from_utf8_lossy(&installed).into_owned();
+    let languages = LANGUAGES
+        .into_iter()
+        .filter(|language| installed.lines().any(|line| line == *language))
+        .collect::<Vec<_>>()
+        .join("+");
+    if languages.is_empty() {
+        return Ok(());
+    }
     if pdf.scanned_pages.len() > config.max_scanned_pages as usize {
         return Err(ExtractError::OverLimit(format!(
             "it has {} scanned pages, and the limit is {}",
@@ -39,12 +48,6 @@ pub async fn read_scanned_pages(
             config.max_scanned_pages
         )));
     }
-    let installed = String::from_utf8_lossy(&installed).into_owned();
-    let languages = LANGUAGES
-        .into_iter()
-        .filter(|language| installed.lines().any(|line| line == *language))
-        .collect::<Vec<_>>()
-        .join("+");
     for number in std::mem::take(&mut pdf.scanned_pages) {
         let _turn = slot.acquire().await;
         let page = number.to_string();
