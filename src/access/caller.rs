@@ -6,7 +6,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, HeaderValue};
+use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use schemars::JsonSchema;
 use secrecy::SecretString;
@@ -190,7 +190,7 @@ impl Caller {
     /// It goes on this request's reply, whether that is an answer or an error.
     pub fn set_reply_header(&self, name: &'static str, value: impl std::fmt::Display) {
         if let Ok(value) = HeaderValue::try_from(value.to_string()) {
-            self.reply_headers.lock().insert(name, value);
+            self.reply_headers.lock().insert(HeaderName::from_static(name), value);
         }
     }
 
@@ -208,6 +208,12 @@ impl Caller {
 
     pub fn permissions(&self) -> impl Iterator<Item = &Permission> {
         self.identity.rights.permissions.iter()
+    }
+
+    /// What was kept for a caller shows what they could see then, so it opens only for the same rights.
+    pub fn rights_digest(&self) -> [u8; 32] {
+        let rights = (Vec::from_iter(self.permissions()), self.clearance(), self.check_is_whole().is_ok());
+        self.db().cipher().digest("rights", serde_json::json!(rights).to_string().as_bytes())
     }
 
     pub fn actor(&self) -> Actor {

@@ -79,8 +79,8 @@ fn fingerprint(caller: &Caller, head: &Parts, body: &[u8]) -> [u8; 32] {
     let boundary = content_type
         .and_then(|value| Some(value.split_once("boundary=")?.1.trim_matches('"')))
         .filter(|boundary| !boundary.is_empty());
-    let rights = serde_json::json!(caller.rights()).to_string();
-    let (mut parts, mut from) = (vec![rights.as_bytes(), head.uri.path().as_bytes()], 0);
+    let rights = caller.rights_digest();
+    let (mut parts, mut from) = (vec![rights.as_slice(), head.uri.path().as_bytes()], 0);
     if let Some(boundary) = boundary {
         for at in memchr::memmem::find_iter(body, boundary).take(1000) {
             parts.push(&body[from..at]);

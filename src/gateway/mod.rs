@@ -100,9 +100,10 @@ impl Pipeline {
     async fn mask(&self, routed: &mut Routed, body: Map<String, Value>) -> Result<(Masked, Placeholders), ApiError> {
         let stays_here = routed.stays_here();
         let Routed { admitted, trace, personal, .. } = routed;
-        let Masking { body, placeholders, counts, seen } =
-            self.privacy.mask(admitted.caller(), &trace.screen, body, personal, stays_here).await?;
-        (trace.masked, trace.seen) = (counts, seen);
+        let input = std::mem::take(&mut trace.input);
+        let Masking { body, placeholders, counts, seen, excerpt } =
+            self.privacy.mask(admitted.caller(), &trace.screen, body, input, personal, stays_here).await?;
+        (trace.masked, trace.seen, trace.input) = (counts, seen, excerpt);
         trace.step("mask");
         Ok((body, placeholders))
     }

@@ -8,13 +8,12 @@ use indexmap::IndexMap;
 use serde_json::json;
 
 use super::grounding::Citation;
-use super::prompt_size::Sample;
 use crate::access::{Caller, Clearance};
 use crate::audit::{Event, MAX_TEXT_BYTES};
 use crate::config::ProviderKind;
 use crate::knowledge::Passage;
 use crate::ledger::{Mode, Outcome, Reservation, Settling};
-use crate::pii::{Known, Screen};
+use crate::pii::{Excerpt, Known, Screen};
 use crate::telemetry::{self, ModelCall, SpanLink};
 
 #[derive(Clone, Copy)]
@@ -43,7 +42,6 @@ pub struct Trace {
     operation: Operation,
     clearance: Clearance,
     span: Option<SpanLink>,
-    input: Sample,
     step_started: Instant,
     step_micros: IndexMap<&'static str, u64>,
     /// `None` when no search was asked for.
@@ -51,6 +49,7 @@ pub struct Trace {
     pub search_warning: Option<String>,
     pub masked: BTreeMap<String, u32>,
     pub seen: Known,
+    pub input: Excerpt,
     pub screen: Arc<Screen>,
     pub attempts: u32,
     /// `None` for a model that runs here.
@@ -59,13 +58,11 @@ pub struct Trace {
 
 impl Trace {
     pub fn start(caller: &Caller, operation: Operation, text: &str, screen: Arc<Screen>) -> Self {
-        let mut input = Sample::default();
-        input.push(text);
         Self {
             operation,
             clearance: caller.clearance().clone(),
             span: caller.span(),
-            input,
+            input: Excerpt::new(text, MAX_TEXT_BYTES),
             step_started: Instant::now(),
             step_micros: IndexMap::new(),
             citations: None,
@@ -104,8 +101,8 @@ impl Trace {
             });
         }
         let action = if self.citations.is_some() { "rag.query" } else { action };
-        let [input, output] =
-            [self.input.start(), output].map(|text| self.screen.redact_excerpt(text, MAX_TEXT_BYTES, &mut self.seen));
+        let input = self.input.redact(&self.screen, &mut self.seen);
+        let output = self.screen.redact_excerpt(output, MAX_TEXT_BYTES, &mut self.seen);
         reservation.settle(outcome, action, |event| {
             let event = event
                 .quoting_within(&self.clearance)

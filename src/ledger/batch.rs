@@ -1,4 +1,4 @@
-//! One ledger transaction. The number of statements does not grow with its calls or its tenants.
+//! One ledger transaction. Its statements each take many calls, of any tenants.
 
 use std::collections::HashSet;
 use std::time::Duration;

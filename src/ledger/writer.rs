@@ -13,6 +13,7 @@ use crate::store::StoreError;
 use crate::tasks::Tasks;
 
 const MAX_BATCH: usize = 512;
+const GATHERING_ROUNDS: usize = 8;
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 enum Answer {
@@ -59,6 +60,19 @@ impl Writer {
     }
 }
 
+/// Lets the requests that are ready to run queue their jobs first, since much of a commit's cost is the same
+/// for one call as for many. It waits for nothing else, so an idle server loses no time.
+async fn gather(queue: &mut mpsc::UnboundedReceiver<Job>, jobs: &mut Vec<Job>) {
+    for _ in 0..GATHERING_ROUNDS {
+        tokio::task::yield_now().await;
+        let before = jobs.len();
+        jobs.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(MAX_BATCH - before));
+        if jobs.len() == before {
+            break;
+        }
+    }
+}
+
 struct Worker {
     books: Books,
     /// Settlements whose transaction failed. They are retried apart, so that they cannot fail new work.
@@ -73,7 +87,10 @@ impl Worker {
             tokio::select! {
                 biased;
                 () = sleep_until(self.retry_at), if !self.unwritten.is_empty() => self.retry().await,
-                1.. = queue.recv_many(&mut jobs, MAX_BATCH) => self.write(&mut jobs).await,
+                1.. = queue.recv_many(&mut jobs, MAX_BATCH) => {
+                    gather(&mut queue, &mut jobs).await;
+                    self.write(&mut jobs).await;
+                }
                 () = tasks.stopping() => return self.retry().await,
             }
         }

@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 
 use super::placeholders::Namer;
 use super::policy::Admission;
-use super::{Action, Finding, Known, Placeholders, Screen};
+use super::{Action, Excerpt, Finding, Known, Placeholders, Screen};
 
 /// Numbered in the order in which a prompt is laid out, so that a longer conversation keeps its prefix.
 const PROMPT_ORDER: [&str; 4] = ["tools", "functions", "response_format", "messages"];
@@ -53,6 +53,7 @@ pub struct Masker<'a> {
     pub seen: Known,
     /// How many times each label was replaced.
     pub counts: BTreeMap<String, u32>,
+    pub excerpt: Excerpt,
     refusal: Option<Refusal>,
     values_are_escaped: bool,
 }
@@ -73,6 +74,7 @@ impl<'a> Masker<'a> {
             namer: Namer::default(),
             seen,
             counts: BTreeMap::new(),
+            excerpt: Excerpt::default(),
             refusal: None,
             values_are_escaped: false,
         }
@@ -107,7 +109,9 @@ impl<'a> Masker<'a> {
 
     /// `None` when the text holds nothing to mask.
     fn mask_text(&mut self, text: &str) -> Option<String> {
-        let found = self.screen.find(text, &mut self.seen);
+        let scan = self.screen.scan(text, &mut self.seen);
+        self.excerpt.note(text, &scan, &self.seen);
+        let found = scan.findings(|action| action != Action::Allow);
         (!found.is_empty()).then(|| self.replace(text, &found))
     }
 

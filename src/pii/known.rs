@@ -20,6 +20,7 @@ pub struct Known {
     entries: AHashMap<u64, Entry>,
     /// One bit for each first word, by a part of its hash: most words of a text are turned away here.
     sieve: Vec<u64>,
+    revision: u64,
 }
 
 /// For a phrase, and for each of its beginnings.
@@ -43,6 +44,11 @@ impl Known {
         if value.len() >= SHORTEST_PRESENT_VALUE {
             self.add_exactly(kind, value);
         }
+    }
+
+    /// Rises with each value that is new.
+    pub(super) fn revision(&self) -> u64 {
+        self.revision
     }
 
     /// The whole of it, and none of its parts.
@@ -91,6 +97,7 @@ impl Known {
             let entry = self.entries.entry(so_far).or_default();
             if count == words.len() && entry.kind.is_none() {
                 *entry = Entry { kind: Some(kind), needs_capital };
+                self.revision += 1;
             }
         }
     }

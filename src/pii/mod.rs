@@ -22,7 +22,7 @@ pub use known::Known;
 pub use mentions::{ERASED, Mentions};
 pub use placeholders::Placeholders;
 pub use policy::{Action, Policy};
-pub use redact::{Redacted, redact, redact_amounts, redact_excerpt, redact_json};
+pub use redact::{Excerpt, Redacted, redact, redact_amounts, redact_excerpt, redact_json};
 pub use restore::{Restorer, Syntax};
 pub use screen::{Finding, Screen};
 

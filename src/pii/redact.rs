@@ -7,6 +7,7 @@ use std::sync::LazyLock;
 
 use serde_json::Value;
 
+use super::screen::Scan;
 use super::{Action, Finding, Kind, Known, Screen};
 
 /// A value that a cut would split is still recognised whole.
@@ -20,6 +21,35 @@ pub struct Redacted(String);
 impl From<Redacted> for Value {
     fn from(text: Redacted) -> Self {
         text.0.into()
+    }
+}
+
+/// The start of a text that the audit trail will quote. Masking reads the same text, so its scan can serve for both.
+#[derive(Default)]
+pub struct Excerpt {
+    text: String,
+    max_bytes: usize,
+    /// With the revision of `seen` that it was made at: a value that turned up later may be in the text too.
+    redacted: Option<(Redacted, u64)>,
+}
+
+impl Excerpt {
+    pub fn new(text: &str, max_bytes: usize) -> Self {
+        Self { text: text[..text.floor_char_boundary(max_bytes + LOOKAHEAD_BYTES)].into(), max_bytes, redacted: None }
+    }
+
+    pub(super) fn note(&mut self, text: &str, scan: &Scan<'_, '_>, seen: &Known) {
+        if text == self.text {
+            self.redacted = Some((cut(text, scan.findings(|_| true), self.max_bytes), seen.revision()));
+        }
+    }
+
+    /// `seen` is what masking left, if it ran.
+    pub fn redact(self, screen: &Screen, seen: &mut Known) -> Redacted {
+        match self.redacted {
+            Some((redacted, revision)) if revision == seen.revision() => redacted,
+            _ => screen.redact_excerpt(&self.text, self.max_bytes, seen),
+        }
     }
 }
 
@@ -63,7 +93,7 @@ impl Screen {
     pub fn redact_excerpt(&self, text: &str, max_bytes: usize, seen: &mut Known) -> Redacted {
         let end = text.floor_char_boundary(max_bytes);
         let found = self.find_where(&text[..text.floor_char_boundary(end + LOOKAHEAD_BYTES)], seen, |_| true);
-        Redacted(replace(text, found, end).into_owned() + if end < text.len() { "…" } else { "" })
+        cut(text, found, max_bytes)
     }
 
     /// For text that the caller did not write, and so could not mend if it blocked their call.
@@ -88,6 +118,11 @@ impl Screen {
     }
 }
 
+fn cut(text: &str, found: Vec<Finding<'_>>, max_bytes: usize) -> Redacted {
+    let end = text.floor_char_boundary(max_bytes);
+    Redacted(replace(text, found, end).into_owned() + if end < text.len() { "…" } else { "" })
+}
+
 fn replace<'a>(text: &'a str, found: Vec<Finding<'_>>, end: usize) -> Cow<'a, str> {
     if found.is_empty() {
         return text[..end].into();
@@ -103,6 +138,24 @@ fn replace<'a>(text: &'a str, found: Vec<Finding<'_>>, end: usize) -> Cow<'a, st
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::pii::{Masker, Policy};
+
+    #[test]
+    fn an_excerpt_that_masking_scanned_is_what_a_scan_of_its_own_gives() {
+        let texts = ["pay R$ 10,50 to ana@example.com", "it is 123456789", "my RG is 123456789", "Zorblat came", ""];
+        let policy = Policy { actions: [(Kind::Amount, Action::Allow)].into(), ..Policy::default() };
+        let screen = Screen::new(policy, Known::default()).unwrap();
+        for (quoted, other) in texts.iter().flat_map(|one| texts.map(|other| (*one, other))) {
+            for (order, max_bytes) in [([quoted, other], 100), ([other, quoted], 100), ([other, quoted], 9)] {
+                let mut masker = Masker::new(&screen, Known::default());
+                masker.excerpt = Excerpt::new(quoted, max_bytes);
+                masker.mask_body([("texts".to_owned(), order.as_slice().into())].into_iter().collect()).unwrap();
+
+                let own = screen.redact_excerpt(quoted, max_bytes, &mut masker.seen.clone());
+                assert_eq!(masker.excerpt.redact(&screen, &mut masker.seen).0, own.0);
+            }
+        }
+    }
 
     #[test]
     fn no_cut_shows_part_of_a_value() {

@@ -38,6 +38,23 @@ pub struct Finding<'a> {
     pub action: Action,
 }
 
+/// All that a text holds, whatever the policy does with it.
+pub(super) struct Scan<'a, 't> {
+    normalised: Normalised<'t>,
+    /// They may overlap, and their offsets are into the normalised text.
+    candidates: Vec<Finding<'a>>,
+}
+
+impl<'a> Scan<'a, '_> {
+    pub fn findings(&self, wanted: impl Fn(Action) -> bool) -> Vec<Finding<'a>> {
+        let mut found = without_overlaps(self.candidates.iter().filter(|own| wanted(own.action)).cloned().collect());
+        for finding in &mut found {
+            finding.range = self.normalised.in_original(finding.range.clone());
+        }
+        found
+    }
+}
+
 impl Screen {
     /// The error names what is wrong with the policy.
     pub fn new(policy: Policy, people: Known) -> Result<Self, String> {
@@ -83,10 +100,14 @@ impl Screen {
         seen: &mut Known,
         wanted: impl Fn(Action) -> bool,
     ) -> Vec<Finding<'_>> {
-        if original.len() < SHORTEST_VALUE {
-            return Vec::new();
-        }
+        self.scan(original, seen).findings(wanted)
+    }
+
+    pub(super) fn scan<'t>(&self, original: &'t str, seen: &mut Known) -> Scan<'_, 't> {
         let normalised = Normalised::new(original);
+        if original.len() < SHORTEST_VALUE {
+            return Scan { normalised, candidates: Vec::new() };
+        }
         let text = Text::new(normalised.text());
         let mut spared = Vec::new();
         self.allowed_names.find(&text, &mut spared);
@@ -116,12 +137,8 @@ impl Screen {
             label: span.kind.label(),
             action: self.policy.action(span.kind),
         }));
-        found.retain(|finding| wanted(finding.action) && !is_allowed(finding.range.clone()));
-        let mut found = without_overlaps(found);
-        for finding in &mut found {
-            finding.range = normalised.in_original(finding.range.clone());
-        }
-        found
+        found.retain(|finding| !is_allowed(finding.range.clone()));
+        Scan { normalised, candidates: found }
     }
 
     fn match_patterns(&self, text: &str) -> Vec<Finding<'_>> {
@@ -173,12 +190,12 @@ fn without_overlaps(mut found: Vec<Finding<'_>>) -> Vec<Finding<'_>> {
 /// Equal for two spellings of one value.
 pub(super) fn canonical(value: &str) -> String {
     let normalised = Normalised::new(value);
-    let is_address = normalised.text().contains('@');
-    normalised
-        .text()
-        .trim()
-        .nfd()
-        .filter(|letter| is_address || letter.is_alphanumeric())
-        .flat_map(char::to_lowercase)
-        .collect()
+    let (text, is_address) = (normalised.text().trim(), normalised.text().contains('@'));
+    let counts = |letter: &char| is_address || letter.is_alphanumeric();
+    if text.is_ascii() {
+        let mut lower = text.to_ascii_lowercase();
+        lower.retain(|letter| counts(&letter));
+        return lower;
+    }
+    text.nfd().filter(counts).flat_map(char::to_lowercase).collect()
 }

@@ -19,7 +19,7 @@ use crate::config::Config;
 use crate::error::ApiError;
 use crate::inference::LazyModel;
 use crate::packs::Catalog;
-use crate::pii::{self, Kind, Known, Masked, Masker, Placeholders, Policy, Refusal, Screen};
+use crate::pii::{self, Excerpt, Kind, Known, Masked, Masker, Placeholders, Policy, Refusal, Screen};
 use crate::records;
 use crate::store::{Id, StoreError, TenantDb};
 use crate::tasks::Tasks;
@@ -44,6 +44,7 @@ pub struct Masking {
     pub placeholders: Placeholders,
     pub counts: BTreeMap<String, u32>,
     pub seen: Known,
+    pub excerpt: Excerpt,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -106,6 +107,7 @@ impl Privacy {
         caller: &Caller,
         screen: &Arc<Screen>,
         body: Map<String, Value>,
+        excerpt: Excerpt,
         present: &[(Kind, String)],
         is_local: bool,
     ) -> Result<Masking, PrivacyError> {
@@ -116,6 +118,7 @@ impl Privacy {
                     placeholders: Placeholders::default(),
                     counts: BTreeMap::new(),
                     seen: Known::default(),
+                    excerpt,
                 });
             }
             Err(body) => body,
@@ -129,12 +132,14 @@ impl Privacy {
         let screen = Arc::clone(screen);
         let mask = move || {
             let mut masker = Masker::new(&screen, names);
+            masker.excerpt = excerpt;
             let body = masker.mask_body(body)?;
             Ok::<_, Refusal>(Masking {
                 body,
                 placeholders: masker.take_placeholders(),
                 counts: masker.counts,
                 seen: masker.seen,
+                excerpt: masker.excerpt,
             })
         };
         match if is_large { tokio::task::spawn_blocking(mask).await? } else { mask() } {

@@ -8,7 +8,9 @@ use sqlx::{AssertSqlSafe, Encode, Type};
 use super::page::Order;
 use super::{Arg, Database, Id, List, Page, Row, StoreError, Tx};
 
-const ROWS_PER_STATEMENT: usize = 64;
+/// Each count of rows is a prepared statement, which SQLite keeps in this process's memory.
+const ROWS_ON_SQLITE: usize = 32;
+const ROWS_ON_POSTGRES: usize = 64;
 
 pub enum Target<'a> {
     /// With the tenant whose rows alone it may see.
@@ -102,22 +104,29 @@ impl<'a> Query<'a> {
         let mut rows = rows.into_iter().peekable();
         let mut returned = Vec::new();
         while rows.peek().is_some() {
-            let (mut tuples, mut args) = (String::new(), Vec::new());
-            for row in rows.by_ref().take(ROWS_PER_STATEMENT) {
-                let mut separator = if args.is_empty() { "(" } else { ",(" };
-                for value in self.args.iter().cloned().chain(row) {
-                    args.push(value);
-                    tuples.push_str(separator);
-                    // SQLite looks each numbered parameter up in a list, which is quadratic.
-                    let _ = if numbered { write!(tuples, "${}", args.len()) } else { tuples.write_char('?') };
-                    separator = ",";
-                }
-                tuples.push(')');
+            let (mut args, mut width) = (Vec::new(), 0);
+            for row in rows.by_ref().take(if numbered { ROWS_ON_POSTGRES } else { ROWS_ON_SQLITE }) {
+                width = self.args.len() + row.len();
+                args.extend_from_slice(&self.args);
+                args.extend(row);
             }
+            let tuples = placeholders(args.len(), width, numbered);
             returned.extend(self.target.fetch(self.sql.replace("{rows}", &tuples).into(), args).await?);
         }
         Ok(returned)
     }
+}
+
+/// SQLite looks each numbered parameter up in a list, which is quadratic, so it gets plain ones.
+fn placeholders(count: usize, width: usize, numbered: bool) -> String {
+    let firsts = (1..=count).step_by(width.max(1));
+    let tuples = if numbered {
+        let tuple = |first| Vec::from_iter((first..first + width).map(|place| format!("${place}"))).join(",");
+        Vec::from_iter(firsts.map(tuple)).join("),(")
+    } else {
+        vec![vec!["?"; width].join(",").as_str(); firsts.count()].join("),(")
+    };
+    format!("({tuples})")
 }
 
 impl Target<'_> {

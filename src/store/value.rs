@@ -5,6 +5,7 @@ use serde::de::DeserializeOwned;
 use sqlx::Row as _;
 use sqlx::postgres::PgRow;
 use sqlx::sqlite::SqliteRow;
+use uuid::fmt::Hyphenated;
 
 use super::{Id, StoreError, Timestamp};
 
@@ -47,7 +48,7 @@ bindable! {
     Timestamp => Int(Timestamp::micros);
     String => Text(std::convert::identity);
     &str => Text(str::to_owned);
-    Id => Text(|id| id.to_string());
+    Id => Text(|id| id.uuid().hyphenated().encode_lower(&mut [0; Hyphenated::LENGTH]).to_owned());
     Vec<u8> => Bytes(std::convert::identity);
     [u8; 32] => Bytes(Vec::from);
 }

@@ -89,12 +89,6 @@ fn folder_of(export: Id) -> String {
     format!("exports/{export}")
 }
 
-/// An export shows what its maker could see then, so it opens only for the same rights.
-fn rights_index(caller: &Caller) -> [u8; 32] {
-    let rights = json!([Vec::from_iter(caller.permissions()), caller.clearance(), caller.check_is_whole().is_ok()]);
-    caller.db().cipher().digest("export rights", rights.to_string().as_bytes())
-}
-
 /// The caller's own that have not expired, whether or not the job has purged them yet.
 async fn own(caller: &Caller) -> Result<(Query<'_>, Duration), StoreError> {
     let lifetime = days(Periods::of(caller.db()).await?.export_days);
@@ -168,7 +162,7 @@ impl Compliance {
             VALUES ($1, $2, $3, $4, $5, $6, $7, $7, 'building', 0, 0)";
         let mut tx = db.begin().await?;
         tx.query(sql)
-            .bind_all(args![id, kind, subject_id, rights_index(&caller), caller.user_id(), Timestamp::now()])
+            .bind_all(args![id, kind, subject_id, caller.rights_digest(), caller.user_id(), Timestamp::now()])
             .execute()
             .await?;
         Event::new(caller.actor(), "export.create", "export", id)
@@ -202,7 +196,7 @@ impl Compliance {
         if export.status != "ready" {
             return Err(ApiError::conflict(format_args!("the export's status is {}", export.status)));
         }
-        if row.get::<Vec<u8>>("rights_index")? != rights_index(caller) {
+        if row.get::<Vec<u8>>("rights_index")? != caller.rights_digest() {
             return Err(ApiError::forbidden("the export was made with other rights than you have now; make a new one"));
         }
         let (blobs, db) = (self.blobs.clone(), caller.db().clone());

@@ -11,6 +11,7 @@ use serde_json::{Map, Value, json};
 use super::Output;
 use crate::access::Caller;
 use crate::error::ApiError;
+use crate::pii::Excerpt;
 use crate::privacy::Privacy;
 use crate::store::{Timestamp, args, days};
 
@@ -30,9 +31,8 @@ pub async fn mask(privacy: &Privacy, caller: &Caller, output: Output) -> Result<
     let (db, user, screen) = (caller.db(), caller.user_id(), privacy.screen(caller).await?);
     let message =
         json!({"role": "tool", "content": screen.redact_blocked_in(&output.value.to_string(), &output.personal)});
-    let masking = privacy
-        .mask(caller, &screen, Map::from_iter([("message".to_owned(), message)]), &output.personal, false)
-        .await?;
+    let body = Map::from_iter([("message".to_owned(), message)]);
+    let masking = privacy.mask(caller, &screen, body, Excerpt::default(), &output.personal, false).await?;
     let (values, mut rows) = (HashMap::<_, _>::from_iter(masking.placeholders.iter()), HashMap::new());
     let masked =
         masking.body.fields().get("message").and_then(|message| message["content"].as_str()).unwrap_or_default();
