@@ -2,7 +2,7 @@
 """Times the local embedding model against onnxruntime on the same weights in 32-bit floats, on one core.
 
 Portaria's time is that of a whole call to /v1/embeddings.
-It needs numpy, onnx, onnxruntime, safetensors and tokenizers.
+It needs numpy, onnx, onnxruntime, safetensors and tokenizers<1.
 """
 
 import argparse

@@ -43,7 +43,9 @@ def _model(folder: Path) -> Any:
                 constants.append(numpy_helper.from_array(np.ascontiguousarray(value), f"constant{len(constants)}"))
             names.append(value if isinstance(value, str) else constants[-1].name)
         output, domain = f"node{len(nodes)}", "" if operator == "MatMul" else FUSED
-        nodes.append(helper.make_node(operator, names, [output], domain=domain, **attributes))
+        # It has a second output, which is not needed here.
+        outputs = [output, "lengths"] if operator == "EmbedLayerNormalization" else [output]
+        nodes.append(helper.make_node(operator, names, outputs, domain=domain, **attributes))
         return output
 
     def pair(name: str) -> tuple[Any, Any]:

@@ -14,7 +14,6 @@ import statistics
 import tempfile
 import threading
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -29,7 +28,7 @@ from server import Client, serve
 PASSAGES_PER_FILE = 100
 DISTINCT_PASSAGES = 300
 QUERIES = 300
-MOST_FILES_BESIDE = 1000
+MOST_FILES_BESIDE = 600
 TINY_TENANT_PASSAGES = 200
 LEVELS = ["public", "internal", "restricted", "confidential"]
 
@@ -61,16 +60,13 @@ def added_by_rag(viewer: Client, questions: list[str]) -> str:
     return f"p50 {statistics.median(added):.1f} ms, p95 {statistics.quantiles(added, n=20)[-1]:.1f} ms"
 
 
-def while_ingesting(owner: Client, questions: list[str], new_passage: Callable[[], str]) -> str:
+def while_ingesting(owner: Client, questions: list[str], files: list[list[str]]) -> str:
     """Another client uploads new text without a pause, so that the indexer and the model are never idle."""
     stop = threading.Event()
 
     def ingest() -> int:
-        files = 0
-        while files < MOST_FILES_BESIDE and not stop.is_set():
-            upload(owner, [new_passage() for _ in range(PASSAGES_PER_FILE)], "public")
-            files += 1
-        return files * PASSAGES_PER_FILE
+        sent = [upload(owner, file, "public") for file in itertools.takewhile(lambda _: not stop.is_set(), files)]
+        return len(sent) * PASSAGES_PER_FILE
 
     with ThreadPoolExecutor() as threads:
         ingested = threads.submit(ingest)
@@ -88,6 +84,8 @@ def speed(binary: Path, count: int) -> None:
         return f"# Section\n\n{' '.join(chance.choices(words, k=150))}"
 
     pool = [new_passage() for _ in range(DISTINCT_PASSAGES)]
+    # Made beforehand, or making them would hold up the client that times the questions.
+    files = [[new_passage() for _ in range(PASSAGES_PER_FILE)] for _ in range(MOST_FILES_BESIDE)]
     questions = [" ".join(chance.choices(words, k=10)) for _ in range(QUERIES)]
     for size in [count // 10, count]:
         with (
@@ -104,7 +102,7 @@ def speed(binary: Path, count: int) -> None:
             print(f"{size} in all, {time.monotonic() - embedded:.0f} s more")
             print(f"  reading all levels: {added_by_rag(owner, questions)}")
             print(f"  reading half:       {added_by_rag(owner.new_viewer('internal'), questions)}")
-            print(f"  while ingesting:    {while_ingesting(owner, questions, new_passage)}")
+            print(f"  while ingesting:    {while_ingesting(owner, questions, files)}")
             print(f"  peak resident: {peak_mebibytes(pid)} MiB", flush=True)
 
 

@@ -1,8 +1,9 @@
-//! Background work that shutdown knows about.
+//! Background work: what shutdown knows about, and what gives way to requests.
 
 use std::time::Duration;
+use std::{panic, thread};
 
-use tokio::task::JoinHandle;
+use tokio::task::{JoinError, JoinHandle, spawn_blocking};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -39,5 +40,23 @@ impl Tasks {
     pub async fn finish(&self, patience: Duration) -> bool {
         self.tracker.close();
         tokio::time::timeout(patience, self.tracker.wait()).await.is_ok()
+    }
+}
+
+/// For long blocking work, such as chunking, which must neither slow requests down nor starve. It must hold no
+/// lock that a request may wait for.
+pub async fn giving_way<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, JoinError> {
+    let lowered = || {
+        lower_own_priority(10);
+        work()
+    };
+    // A thread of its own, because one of the pool's could not get its priority back.
+    spawn_blocking(|| thread::spawn(lowered).join().unwrap_or_else(|cause| panic::resume_unwind(cause))).await
+}
+
+/// Only on Linux does a thread have a priority of its own. 19 is the lowest.
+pub fn lower_own_priority(niceness: i32) {
+    if cfg!(target_os = "linux") {
+        let _ = rustix::process::setpriority_process(None, niceness);
     }
 }

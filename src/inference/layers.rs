@@ -4,7 +4,7 @@ use anyhow::Result;
 use rten_gemm::{GemmExecutor, GemmInputA, GemmInputB, GemmOptions, GemmUninitOptions, PackedBMatrix};
 use rten_simd::{Isa, SimdOp};
 use rten_tensor::Matrix;
-use rten_vecmath::{MinMax, Normalize, NormalizeOptions, Softmax, Sum, SumSquareSub};
+use rten_vecmath::{Normalize, NormalizeOptions, Softmax, Sum, SumSquareSub};
 
 type IntegerGemm = GemmExecutor<u8, i8, i32>;
 
@@ -25,7 +25,7 @@ impl Linear {
         let largest = if gemm.may_saturate() { 63.0 } else { 127.0 };
         let (mut scales, mut integers) = (Vec::new(), Vec::with_capacity(weight.len()));
         for row in weight.chunks_exact(inputs) {
-            let (low, high) = MinMax::new(row).dispatch();
+            let (low, high) = range_with_zero(row);
             let scale = high.max(-low).max(f32::MIN_POSITIVE) / largest;
             integers.extend(row.iter().map(|value| (value / scale + 0.5_f32.copysign(*value)) as i8));
             scales.push(scale);
@@ -71,15 +71,15 @@ impl SimdOp for Quantise<'_> {
     type Output = Quantised;
 
     #[inline(always)]
-    fn eval<I: Isa>(self, isa: I) -> Quantised {
+    fn eval<I: Isa>(self, _: I) -> Quantised {
         // Adding this leaves a small number, rounded, in a float's lowest bits. A cast would not be vectorised.
         const ROUNDER: f32 = 12_582_912.0;
         let (mut bytes, mut scales, mut zeros) = (vec![0; self.input.len()], Vec::new(), Vec::new());
         for (row, bytes) in self.input.chunks_exact(self.width).zip(bytes.chunks_exact_mut(self.width)) {
-            let (low, high) = MinMax::new(row).eval(isa);
+            let (low, high) = range_with_zero(row);
             // One step short of the range, which rounding the zero may use up.
-            let scale = (high.max(0.0) - low.min(0.0)).max(f32::EPSILON) / 254.0;
-            let (zero, steps) = ((-low.min(0.0) / scale).ceil(), scale.recip());
+            let scale = (high - low).max(f32::EPSILON) / 254.0;
+            let (zero, steps) = ((-low / scale).ceil(), scale.recip());
             for (byte, value) in bytes.iter_mut().zip(row) {
                 *byte = (value * steps + (zero + ROUNDER)).to_bits() as u8;
             }
@@ -88,6 +88,21 @@ impl SimdOp for Quantise<'_> {
         }
         Quantised { bytes, scales, zeros }
     }
+}
+
+/// rten's `MinMax` is not inlined into its caller, and then makes a call for each vector instruction.
+#[inline(always)]
+fn range_with_zero(row: &[f32]) -> (f32, f32) {
+    const LANES: usize = 16;
+    let (blocks, rest) = row.as_chunks::<LANES>();
+    let (mut lows, mut highs) = ([0.0_f32; LANES], [0.0_f32; LANES]);
+    for block in blocks {
+        for lane in 0..LANES {
+            lows[lane] = if block[lane] < lows[lane] { block[lane] } else { lows[lane] };
+            highs[lane] = if block[lane] > highs[lane] { block[lane] } else { highs[lane] };
+        }
+    }
+    (lows.iter().chain(rest).copied().fold(0.0, f32::min), highs.iter().chain(rest).copied().fold(0.0, f32::max))
 }
 
 struct Rescale<'a> {

@@ -67,7 +67,7 @@ impl Knowledge {
             let (db, title, content) = (db.clone(), title.clone(), upload.content.clone());
             move || Ok::<_, KnowledgeError>((chunk_rows(&db, id, &title, &extracted)?, extracted, sha256(&content)))
         };
-        let (chunks, extracted, checksum) = tokio::task::spawn_blocking(prepare).await??;
+        let (chunks, extracted, checksum) = crate::tasks::giving_way(prepare).await??;
 
         // The row comes first, so that files left by a crash are found and purged.
         let sql = "INSERT INTO documents (tenant_id, id, lineage_id, previous_version_id, version, sealed_title, source_index, category,

@@ -72,6 +72,6 @@ impl Knowledge {
             return Ok(Vec::new());
         }
         let Some(model) = self.english.if_at_hand().await else { return Ok(Vec::new()) };
-        inference::run(Priority::Urgent, move || model.embed("query", &question)).await.map_err(KnowledgeError::Model)
+        inference::run(Priority::Question, move || model.embed("query", &question)).await.map_err(KnowledgeError::Model)
     }
 }

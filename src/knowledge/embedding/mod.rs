@@ -68,7 +68,7 @@ impl Knowledge {
             return Ok((None, None));
         }
         let model = self.choice_of(caller.db()).await?.serving;
-        let embedding = self.embed(caller, &model, vec![question], Priority::Urgent);
+        let embedding = self.embed(caller, &model, vec![question], Priority::Question);
         let without_vector = |cause: &dyn std::fmt::Display| {
             Ok((None, Some(format!("search is by keywords (BM25) alone, because {model} failed: {cause}"))))
         };

@@ -123,7 +123,7 @@ impl Extractor {
         self.check_size(content.len() as u64)?;
         let (format, limits) = (Format::of(name, &content)?, Limits::from(&self.config));
         if matches!(format, Format::Text | Format::Markdown) {
-            return tokio::task::spawn_blocking(move || read(format, &content, &limits))
+            return crate::tasks::giving_way(move || read(format, &content, &limits))
                 .await
                 .map_err(ExtractError::internal)?;
         }
@@ -135,7 +135,7 @@ impl Extractor {
             Parsed::Sheets(_) => Err(ExtractError::internal("the child did another job")),
             Parsed::Pdf(mut pdf) => {
                 pdf::ocr::read_scanned_pages(&mut pdf, &content, &self.config, &self.ocr_slot).await?;
-                tokio::task::spawn_blocking(move || pdf::assemble(pdf)).await.map_err(ExtractError::internal)?
+                crate::tasks::giving_way(move || pdf::assemble(pdf)).await.map_err(ExtractError::internal)?
             }
         }
     }
