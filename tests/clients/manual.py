@@ -27,6 +27,7 @@ from pathlib import Path
 NOT_RUN = {
     r"^cargo test": "it is what runs this",
     r"^cargo install": "it takes a whole build; .ci/release runs it",
+    r"^cargo build|^cd tests/console|^npm install --no-package-lock|\bnpm (run lint|test)$": ".ci/run does it",
     r"^docker ": "it needs a Docker engine",
     r"^benches/": "a benchmark takes minutes",
     r"^portaria eval .*\b(FILE|FOLDER)\b": "it needs a data set that the reader downloads",

@@ -11,7 +11,7 @@ async fn another_person_with_the_permission_approves_the_exact_change_once() {
     let change = json!({"id": id_of(&path), "valor": 12.5, "fatura_ref": "NF-1"});
     let asked = asker.tool("cobrancas_update", change.clone()).await.ok();
     assert_eq!(asker.tool("cobrancas_update", change).await.ok(), asked);
-    tenant.patch(&format!("/v1/users/{}", asker.id), json!({"name": "Rita Prado"})).await.ok();
+    tenant.patch(&asker.path(), json!({"name": "Rita Prado"})).await.ok();
     let [approval] = &boss.list("/v1/approvals?status=pending").await[..] else { panic!() };
     assert_eq!(approval["requester_name"], "Rita Prado");
     assert_has(

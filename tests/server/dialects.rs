@@ -101,7 +101,7 @@ async fn messages_takes_older_clients_and_answers_errors_in_anthropics_shape() {
     for (key, body, status, kind, cause) in [
         ("wrong", message(CLAUDE, "hi"), 401, "authentication_error", "not valid"),
         (&tenant.key, chat(CLAUDE, "hi"), 400, "invalid_request_error", "max_tokens"),
-        (&tenant.key, json!([]), 400, "invalid_request_error", "model"),
+        (&tenant.key, json!([]), 400, "invalid_request_error", "not a list"),
         (
             &tenant.key,
             with(message(CLAUDE, "hi"), json!({"tools": [{"type": "web_search_20250305"}]})),
