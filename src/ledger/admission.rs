@@ -76,7 +76,7 @@ impl Allowance {
     fn tell(&self, [limit, remaining, reset]: [&'static str; 3], room: Room) {
         self.caller.set_reply_header(limit, room.limit);
         self.caller.set_reply_header(remaining, room.remaining);
-        self.caller.set_reply_header(reset, format_args!("{}s", room.whole_in.as_millis().div_ceil(1000)));
+        self.caller.set_reply_header(reset, format_args!("{}s", room.whole_in.as_nanos().div_ceil(1_000_000_000)));
     }
 }
 

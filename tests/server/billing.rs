@@ -108,10 +108,13 @@ async fn reports_group_the_ledger_as_json_and_as_csv_that_stays_text() {
         column(&report(&format!("group_by=mode&user_id={}", viewer.id.as_str().unwrap())).await.data(), "cost"),
         json!(["0.0000975"])
     );
-    let csv = report("group_by=model&format=csv").await.body;
-    let [head, formula, plain] = csv.lines().collect::<Vec<_>>()[..] else { panic!("{csv}") };
-    assert!(head.trim_start_matches('\u{feff}').starts_with(r#""model","requests","#) && head.ends_with(r#""cost""#));
-    assert_eq!([formula, plain], [r#""'=cmd(),""x""",1,1,11,0,7,0,0,0,0"#, r#""gpt-4o",2,0,22,0,14,0,0,0,0.000195"#]);
+    let csv = concat!(
+        "\u{feff}",
+        r#""model","requests","unpriced_requests","input_tokens","cached_input_tokens","output_tokens","tool_calls","#,
+        "\"audio_in_s\",\"audio_out_s\",\"cost\"\n",
+        "\"'=cmd(),\"\"x\"\"\",1,1,11,0,7,0,0,0,0\n\"gpt-4o\",2,0,22,0,14,0,0,0,0.000195\n",
+    );
+    assert_eq!(report("group_by=model&format=csv").await.body, csv);
     report("group_by=colour").await.refused(400, "invalid_request", "group_by");
     viewer.get("/v1/usage/report").await.refused(403, "permission_denied", "usage.view");
     assert!(app.tenant().await.list("/v1/usage/report").await.is_empty());
