@@ -8,9 +8,7 @@ It needs numpy, onnx, onnxruntime, safetensors and tokenizers<1.
 import argparse
 import os
 import random
-import statistics
 import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -18,20 +16,12 @@ import numpy as np
 from corpus import corpus_words
 from onnx_encoder import Encoder
 from server import Client, serve
+from timing import median_ms
 
 MODEL = "models--sentence-transformers--paraphrase-multilingual-MiniLM-L12-v2"
 # Texts, words in each, and repeats. A passage fits the model's window of 128 tokens, so both read it in one piece.
 WORK = {"a question": (1, 10, 200), "16 passages": (16, 60, 10)}
 SECONDS_TO_DOWNLOAD = 600
-
-
-def median_ms(work: Callable[[], object], repeats: int) -> float:
-    seconds = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        work()
-        seconds.append(time.perf_counter() - started)
-    return statistics.median(seconds) * 1000
 
 
 def wait_for_model(owner: Client) -> Path:

@@ -2,12 +2,12 @@
 
 import asyncio
 import datetime
-import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 
 from processes import resident_mebibytes
-from server import Client
+from timing import median_ms
 
 from . import history
 from .open_stream import OpenStream
@@ -102,7 +102,8 @@ def ledger(options: Options) -> str:
     usage, report = f"/v1/usage?month={month}", f"/v1/usage/report?month={month}"
 
     def figures(rig: Rig) -> str:
-        reads = f"usage {_median_ms(rig.owner, usage):.1f} ms, report {_median_ms(rig.owner, report):.1f} ms"
+        usage_ms, report_ms = (median_ms(partial(rig.owner.call, path), repeats=21) for path in [usage, report])
+        reads = f"usage {usage_ms:.1f} ms, report {report_ms:.1f} ms"
         return f"{rig.measure()}, {reads}"
 
     with new_rig(options) as rig:
@@ -125,15 +126,6 @@ def soak(options: Options) -> str:
             samples.append(f"{resident_mebibytes(rig.pid):.0f}")
             seconds_left -= 60
     return f"MiB after each minute: {' '.join(samples)}; {rig.answered:,} requests"
-
-
-def _median_ms(caller: Client, path: str) -> float:
-    seconds = []
-    for _ in range(21):
-        started = time.perf_counter()
-        caller.call(path)
-        seconds.append(time.perf_counter() - started)
-    return statistics.median(seconds) * 1000
 
 
 SCENARIOS: dict[str, Callable[[Options], str]] = {

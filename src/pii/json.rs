@@ -111,7 +111,7 @@ impl<'a> Masker<'a> {
     fn mask_text(&mut self, text: &str) -> Option<String> {
         let scan = self.screen.scan(text, &mut self.seen);
         self.excerpt.note(text, &scan, &self.seen);
-        let found = scan.findings(|action| action != Action::Allow);
+        let found = scan.acted_on();
         (!found.is_empty()).then(|| self.replace(text, &found))
     }
 

@@ -46,6 +46,10 @@ pub(super) struct Scan<'a, 't> {
 }
 
 impl<'a> Scan<'a, '_> {
+    pub fn acted_on(&self) -> Vec<Finding<'a>> {
+        self.findings(|action| action != Action::Allow)
+    }
+
     pub fn findings(&self, wanted: impl Fn(Action) -> bool) -> Vec<Finding<'a>> {
         let mut found = without_overlaps(self.candidates.iter().filter(|own| wanted(own.action)).cloned().collect());
         for finding in &mut found {
@@ -91,7 +95,7 @@ impl Screen {
     /// What the policy acts on, in order and not overlapping. `seen` carries values from one text of a request
     /// to the next: a number that a word gave away once is still personal when it stands alone.
     pub fn find(&self, original: &str, seen: &mut Known) -> Vec<Finding<'_>> {
-        self.find_where(original, seen, |action| action != Action::Allow)
+        self.scan(original, seen).acted_on()
     }
 
     pub(super) fn find_where(

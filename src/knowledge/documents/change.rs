@@ -57,10 +57,7 @@ impl Knowledge {
         self.signals.to_index.notify_one();
         let unpurged = "SELECT id FROM documents WHERE tenant_id = $1 AND lineage_id = $2 AND state = 'deleted' AND retry_at = 0 LIMIT 1";
         while !*steps.borrow() && permit.db().query(unpurged).bind(document.lineage_id).optional().await?.is_some() {
-            tokio::select! {
-                _ = steps.changed() => {}
-                () = self.time_to_look_again() => {}
-            }
+            self.next_step(&mut steps).await;
         }
         Ok(())
     }

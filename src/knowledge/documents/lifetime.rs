@@ -176,10 +176,7 @@ impl Knowledge {
         self.signals.to_index.notify_one();
         let purged = async {
             while db.count("documents WHERE tenant_id = $1", &[]).await? > 0 {
-                tokio::select! {
-                    _ = steps.changed() => {}
-                    () = self.time_to_look_again() => {}
-                }
+                self.next_step(&mut steps).await;
             }
             Ok(true)
         };

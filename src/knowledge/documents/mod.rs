@@ -187,8 +187,7 @@ impl Knowledge {
                 continue;
             }
             tokio::select! {
-                _ = steps.changed() => {}
-                () = self.time_to_look_again() => {}
+                () = self.next_step(&mut steps) => {}
                 () = self.embedder.when_unavailable(), if goal == Status::Ready && choice.target == LOCAL_MODEL => goal = Status::Searchable,
             }
         }

@@ -110,6 +110,14 @@ impl Knowledge {
         tokio::time::sleep(if self.store.across_tenants().is_shared() { LOOK_ACROSS_NODES } else { RETRY_PAUSE }).await;
     }
 
+    /// Ends when a worker has taken a step here, or may have on another node.
+    pub(super) async fn next_step(&self, steps: &mut watch::Receiver<bool>) {
+        tokio::select! {
+            _ = steps.changed() => {}
+            () = self.time_to_look_again() => {}
+        }
+    }
+
     /// Waits for the index to catch up with every upload and change. False if it could not.
     pub async fn wait_for_index(&self) -> Result<bool, KnowledgeError> {
         let mut steps = self.signals.stalled.subscribe();

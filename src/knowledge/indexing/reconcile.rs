@@ -18,6 +18,7 @@ const CHUNKS_PER_WRITE: u32 = 256;
 pub(super) struct Snapshot {
     db: TenantDb,
     tags: Tags,
+    version: u32,
     state: State,
     revision: i64,
     indexed_revision: i64,
@@ -34,7 +35,6 @@ impl Snapshot {
         let tags = Tags {
             tenant: db.tenant(),
             document: row.get("id")?,
-            version: row.get("version")?,
             level: row.get("access_level")?,
             category: row.optional("category")?,
         };
@@ -42,6 +42,7 @@ impl Snapshot {
         Ok(Self {
             db,
             tags,
+            version: row.get("version")?,
             state: row.get("state")?,
             revision,
             indexed_revision: row.get("indexed_revision")?,
@@ -177,7 +178,7 @@ impl Knowledge {
             // One commit switches versions, so a search sees the old one or the new one and never both.
             let retire = "UPDATE documents SET state = 'superseded', revision = revision + 1
                 WHERE tenant_id = $1 AND lineage_id = $2 AND version < $3 AND state IN ('staged', 'active')";
-            tx.query(retire).bind(now.get::<String>("lineage_id")?).bind(document.tags.version).execute().await?;
+            tx.query(retire).bind(now.get::<String>("lineage_id")?).bind(document.version).execute().await?;
             tx.query("UPDATE documents SET state = 'active' WHERE tenant_id = $1 AND id = $2")
                 .bind(id)
                 .execute()

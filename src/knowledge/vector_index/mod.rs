@@ -54,7 +54,6 @@ impl From<qdrant_client::QdrantError> for IndexError {
 pub struct Tags {
     pub tenant: Id,
     pub document: Id,
-    pub version: u32,
     pub level: AccessLevel,
     pub category: Option<String>,
 }
