@@ -19,11 +19,8 @@ export default {
   school: ['School', 'Escola'],
   consumer: ['Individual', 'Pessoa física'],
   'actor.system': ['The server', 'O servidor'],
-  'actor.root': ['Root key', 'Chave raiz'],
-  'actor.operator': ['Root key', 'Chave raiz'],
   'actor.user': ['A user', 'Um usuário'],
   'actor.agent': ['The agent', 'O agente'],
-  'actor.anonymous': ['Someone not signed in', 'Alguém não autenticado'],
 
   // Permissions
   'document.read': ['Read documents', 'Ler documentos'],

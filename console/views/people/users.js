@@ -14,7 +14,7 @@ import { editLimits } from '../usage/limits.js';
 import { permissionName, permissionsField } from './permissions.js';
 
 /** @param {string} id */
-export async function invite(id) {
+async function invite(id) {
   const { token, is_mailed: isMailed } = await post(`/v1/users/${id}/invitation`);
   const lead = isMailed
     ? t('This link was also sent by e-mail. It works once, for 7 days.')
