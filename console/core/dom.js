@@ -62,3 +62,10 @@ export function saveFile(content, name) {
   h('a', { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
+
+/** @param {unknown} value @param {string} name */
+export const saveJson = (value, name) =>
+  saveFile(new Blob([JSON.stringify(value, null, 2)], { type: 'application/json' }), name);
+
+/** Below this width the style sheets give up panels that stand side by side. */
+export const isNarrow = () => matchMedia('(max-width: 1100px)').matches;

@@ -15,6 +15,8 @@ export const isRoot = () => credentials()?.kind === 'root';
 /** Whether the user holds all of these. @param {...string} permissions */
 export const can = (...permissions) => permissions.every((permission) => session.me.permissions?.includes(permission));
 
+export const mayUpload = () => can('document.write', 'rag.ingest');
+
 export async function loadSession() {
   Object.assign(session, { me: {}, tenant: {}, entities: [], users: [] });
   if (isRoot()) return;

@@ -12,6 +12,13 @@ function localTime(time) {
   return new Date(moment.getTime() - moment.getTimezoneOffset() * 60_000).toISOString().slice(0, 16);
 }
 
+/** A list that was typed as one text. @param {string} text @param {string} separator */
+export const itemsOf = (text, separator) =>
+  text
+    .split(separator)
+    .map((item) => item.trim())
+    .filter(Boolean);
+
 /** The types whose value is not the text in the input.
  * @type {Record<string, {tag?: string, attributes?: Json, show?: (value: any) => string, parse?: (text: string) => any}>} */
 const TYPES = {
@@ -25,15 +32,7 @@ const TYPES = {
     show: (value) => JSON.stringify(value, null, 2),
     parse: JSON.parse,
   },
-  words: {
-    attributes: { type: 'text' },
-    show: (words) => words.join(', '),
-    parse: (text) =>
-      text
-        .split(',')
-        .map((word) => word.trim())
-        .filter(Boolean),
-  },
+  words: { attributes: { type: 'text' }, show: (words) => words.join(', '), parse: (text) => itemsOf(text, ',') },
   select: { tag: 'select' },
 };
 

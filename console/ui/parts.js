@@ -92,6 +92,8 @@ export const toolbar = (filters, ...actions) => h('div.toolbar', h('div.row', fi
 export const empty = (symbol, title, hint, action) =>
   h('div.empty', icon(symbol), h('strong', title), h('p.muted', hint), action);
 
+export const nothingMatches = () => empty('search', t('Nothing matches'), t('Try other words, or clear the filters.'));
+
 /** @param {'info' | 'good' | 'warn' | 'bad'} tone @param {...Child} content */
 export const notice = (tone, ...content) =>
   h(

@@ -1,10 +1,10 @@
 /** @import {Json} from '../core/types.js' */
 import { get } from '../core/api.js';
-import { each, fill, h, saveFile } from '../core/dom.js';
+import { each, fill, h, saveJson } from '../core/dom.js';
 import { t } from '../core/i18n.js';
 import { filters } from '../ui/forms.js';
 import { markdown } from '../ui/markdown.js';
-import { badge, button, empty, page, remote, toolbar } from '../ui/parts.js';
+import { badge, button, nothingMatches, page, remote, toolbar } from '../ui/parts.js';
 import { propertyRow, resolved, schemaTree } from './api-schema.js';
 
 const METHODS = ['get', 'post', 'put', 'patch', 'delete'];
@@ -101,14 +101,10 @@ export const apiView = () =>
             )
           );
         });
-        fill(
-          groups,
-          found.length ? sections : empty('search', t('Nothing matches'), t('Try other words, or clear the filters.')),
-        );
+        fill(groups, found.length ? sections : nothingMatches());
       }
       draw();
-      const save = () =>
-        saveFile(new Blob([JSON.stringify(spec, null, 2)], { type: 'application/json' }), 'openapi.json');
+      const save = () => saveJson(spec, 'openapi.json');
       return [toolbar(filter.node, button('openapi.json', save, { icon: 'download' })), groups];
     }),
   );

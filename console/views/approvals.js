@@ -1,7 +1,7 @@
 // The inbox. Its list follows the server's events; the approval being read is never swapped for another.
 /** @import {Json, Visit} from '../core/types.js' */
 import { get, put } from '../core/api.js';
-import { each, fill, h } from '../core/dom.js';
+import { each, fill, h, isNarrow } from '../core/dom.js';
 import { dateTime } from '../core/format.js';
 import { t, term } from '../core/i18n.js';
 import { whenChanged } from '../core/live.js';
@@ -52,7 +52,7 @@ function inbox(status, signal) {
   function item(approval) {
     const onclick = () => {
       read(approval);
-      if (matchMedia('(max-width: 1100px)').matches) reading.scrollIntoView();
+      if (isNarrow()) reading.scrollIntoView();
     };
     return h(
       'li',

@@ -9,7 +9,18 @@ import { comparison } from '../ui/comparison.js';
 import { copyable, dialog, formDialog } from '../ui/dialogs.js';
 import { filters } from '../ui/forms.js';
 import { maskedText } from '../ui/masked-text.js';
-import { button, card, disclosure, empty, facts, jsonBlock, notice, page, toolbar, twoLines } from '../ui/parts.js';
+import {
+  button,
+  card,
+  disclosure,
+  facts,
+  jsonBlock,
+  nothingMatches,
+  notice,
+  page,
+  toolbar,
+  twoLines,
+} from '../ui/parts.js';
 import { pagedTable } from '../ui/tables.js';
 import { shownValue } from './records/values.js';
 
@@ -145,7 +156,7 @@ export function auditView() {
       [t('When'), (row) => dateTime(row.created_at), 'nowrap'],
     ],
     open: showEntry,
-    whenEmpty: () => empty('search', t('Nothing matches'), t('Try other words, or clear the filters.')),
+    whenEmpty: nothingMatches,
   });
   return page(
     { title: t('Audit trail'), lead: t('Who did what, and when. Personal data in it is masked.') },

@@ -2,7 +2,7 @@
 import { ApiError, explain, get, post, put } from '../core/api.js';
 import { debounced, each, h } from '../core/dom.js';
 import { t, term, termOptions } from '../core/i18n.js';
-import { control, form, group, repeated } from '../ui/forms.js';
+import { control, form, group, itemsOf, repeated } from '../ui/forms.js';
 import { maskedText } from '../ui/masked-text.js';
 import { badge, card, notice, page, remote, toast } from '../ui/parts.js';
 
@@ -82,14 +82,7 @@ function policyFields(policy) {
       control: { node: h('fieldset', h('legend', t('Kinds of data')), help, actions.node), read: actions.read },
     },
     { name: 'patterns', label: '', control: patterns },
-    {
-      name: 'allow',
-      label: '',
-      control: {
-        node: allowed.node,
-        read: () => each(allowed.read()?.split('\n'), (line) => line.trim()).filter(Boolean),
-      },
-    },
+    { name: 'allow', label: '', control: { node: allowed.node, read: () => itemsOf(allowed.read() ?? '', '\n') } },
     {
       name: 'media',
       label: '',

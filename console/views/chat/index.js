@@ -1,9 +1,9 @@
 /** @import {Child, Json, Visit} from '../../core/types.js' */
 import { ApiError, explain, listAll, post, send, serverEvents } from '../../core/api.js';
-import { fill, h } from '../../core/dom.js';
+import { fill, h, isNarrow } from '../../core/dom.js';
 import { t } from '../../core/i18n.js';
 import { replacePath } from '../../core/router.js';
-import { can } from '../../core/session.js';
+import { mayUpload } from '../../core/session.js';
 import { dialog } from '../../ui/dialogs.js';
 import { button, empty, remote } from '../../ui/parts.js';
 import { answer } from './answer.js';
@@ -48,7 +48,7 @@ function sidePanel() {
   }
   /** @param {string} title @param {Child} content */
   function open(title, content) {
-    if (matchMedia('(max-width: 1100px)').matches) return void dialog(title, content, 'drawer');
+    if (isNarrow()) return void dialog(title, content, 'drawer');
     opener = document.activeElement;
     const heading = h('h2', { tabindex: -1 }, title);
     fill(
@@ -114,7 +114,7 @@ export function chatView({ parts, signal }) {
       questions = [...questions.slice(-3), text];
       return h('div.question', text);
     });
-    const upload = can('document.write', 'rag.ingest') && h('a', { href: '#/documents' }, t('Add documents'));
+    const upload = mayUpload() && h('a', { href: '#/documents' }, t('Add documents'));
     const welcome = empty(
       'chat',
       t('What would you like to know?'),

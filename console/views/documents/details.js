@@ -3,7 +3,7 @@ import { get, listAll, patch, post, remove, upload } from '../../core/api.js';
 import { h } from '../../core/dom.js';
 import { bytes, date, dateTime, NOTHING, number } from '../../core/format.js';
 import { t } from '../../core/i18n.js';
-import { can, levelOptions, userName } from '../../core/session.js';
+import { can, levelOptions, mayUpload, userName } from '../../core/session.js';
 import { dialog, formDialog } from '../../ui/dialogs.js';
 import { badge, button, facts, notice, remote, twoLines } from '../../ui/parts.js';
 import { table } from '../../ui/tables.js';
@@ -73,13 +73,12 @@ function actions(file, changed) {
       done: t('Deleted.'),
       onSubmit: () => remove(path).then(() => changed(null)),
     });
-  const mayIngest = can('document.write', 'rag.ingest');
   return h(
     'div.row',
     button(t('Read'), () => readDocument(file.id, file.title)),
     can('document.write') && button(t('Change access'), edit),
-    mayIngest && button(t('New version'), replace),
-    mayIngest &&
+    mayUpload() && button(t('New version'), replace),
+    mayUpload() &&
       (file.embeddings_expire_at || file.embeddings_expired) &&
       button(t('Renew'), () => post(`${path}/renew`).then(() => changed(file))),
     can('document.delete') && button(t('Delete'), confirmDeletion, { kind: 'danger' }),
@@ -104,7 +103,7 @@ export function showDocument(id, onChange) {
         ? badge('active', t('Current'))
         : [
             button(t('Read'), () => readDocument(version.id, version.title), { kind: 'quiet' }),
-            can('document.write', 'rag.ingest') &&
+            mayUpload() &&
               button(t('Restore'), () => post(`/v1/documents/${version.id}/restore`).then(changed), { kind: 'quiet' }),
           ];
     return [

@@ -1,9 +1,9 @@
 /** @import {Json, Visit} from '../../core/types.js' */
 import { bytes, date, NOTHING } from '../../core/format.js';
 import { t } from '../../core/i18n.js';
-import { can } from '../../core/session.js';
+import { can, mayUpload } from '../../core/session.js';
 import { filters } from '../../ui/forms.js';
-import { badge, empty, page, tabs, twoLines } from '../../ui/parts.js';
+import { badge, empty, nothingMatches, page, tabs, twoLines } from '../../ui/parts.js';
 import { pagedTable } from '../../ui/tables.js';
 import { showDocument } from './details.js';
 import { searchTester } from './search.js';
@@ -14,7 +14,6 @@ const status = (file) =>
   file.embeddings_expire_at && !file.embeddings_expired ? badge('warning', t('Renew soon')) : badge(file.status);
 
 function library() {
-  const mayUpload = can('document.write', 'rag.ingest');
   const filter = filters([{ name: 'category', label: t('Filter by category'), type: 'search' }], () => list.reload());
   const list = pagedTable({
     path: '/v1/documents',
@@ -28,18 +27,17 @@ function library() {
     ],
     open: (file) => showDocument(file.id, list.reload),
     whenEmpty() {
-      if (filter.read().category)
-        return empty('search', t('Nothing matches'), t('Try other words, or clear the filters.'));
+      if (filter.read().category) return nothingMatches();
       return empty(
         'document',
         t('No documents yet'),
-        mayUpload
+        mayUpload()
           ? t('Add a file above, and then ask about it in the chat.')
           : t('Documents that you may read will appear here.'),
       );
     },
   });
-  return [mayUpload && uploader(list.reload), filter.node, list];
+  return [mayUpload() && uploader(list.reload), filter.node, list];
 }
 
 /** @param {Visit} visit */

@@ -6,7 +6,7 @@ import { t, term, termOptions } from '../../core/i18n.js';
 import { can, defaultLevel, levelOptions, loadUsers, session, userName } from '../../core/session.js';
 import { closeDialogs, dialog, formDialog, secretDialog } from '../../ui/dialogs.js';
 import { control, filters, withoutNulls } from '../../ui/forms.js';
-import { badge, button, disclosure, empty, facts, remote, toolbar, twoLines } from '../../ui/parts.js';
+import { badge, button, disclosure, facts, nothingMatches, remote, toolbar, twoLines } from '../../ui/parts.js';
 import { table } from '../../ui/tables.js';
 import { eraseSubject, exportSubject } from '../privacy/subjects.js';
 import { sessionList } from '../sessions.js';
@@ -139,7 +139,7 @@ export function userList() {
     const users = (await loadUsers()).filter(
       (user) => !user.erased_at && `${user.name} ${user.email}`.toLowerCase().includes(words),
     );
-    if (!users.length) return empty('search', t('Nothing matches'), t('Try other words, or clear the filters.'));
+    if (!users.length) return nothingMatches();
     return table(
       [
         [t('User'), (user) => twoLines(userName(user.id), user.name && user.email)],

@@ -1,7 +1,7 @@
 // Export and erasure of one person, who is a user or a record.
 /** @import {Json} from '../../core/types.js' */
 import { download, post } from '../../core/api.js';
-import { each, h, saveFile } from '../../core/dom.js';
+import { each, h, saveJson } from '../../core/dom.js';
 import { dateTime, number, shortId } from '../../core/format.js';
 import { t, term } from '../../core/i18n.js';
 import { userName } from '../../core/session.js';
@@ -34,8 +34,7 @@ export function showCertificate(erasure) {
     touched,
   );
   const mentions = each(erasure.still_mentioned_in, ({ type, id }) => h('li', `${term(type)} `, h('code', id)));
-  const save = () =>
-    saveFile(new Blob([JSON.stringify(erasure, null, 2)], { type: 'application/json' }), `erasure-${erasure.id}.json`);
+  const save = () => saveJson(erasure, `erasure-${erasure.id}.json`);
   const isComplete = erasure.status === 'completed';
   const content = [
     erasure.status === 'pending' &&

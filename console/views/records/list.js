@@ -2,7 +2,7 @@
 import { download, withQuery } from '../../core/api.js';
 import { t, term, termOptions } from '../../core/i18n.js';
 import { filters } from '../../ui/forms.js';
-import { button, empty, page, toolbar } from '../../ui/parts.js';
+import { button, empty, nothingMatches, page, toolbar } from '../../ui/parts.js';
 import { pagedTable } from '../../ui/tables.js';
 import { actionButtons, editRecord } from './changes.js';
 import { showRecord } from './details.js';
@@ -67,7 +67,7 @@ export function recordList(entity) {
     open: (record) => showRecord(entity, record.id, reload),
     whenEmpty: () =>
       Object.values(filter.read()).some(Boolean)
-        ? empty('search', t('Nothing matches'), t('Try other words, or clear the filters.'))
+        ? nothingMatches()
         : empty(
             'table',
             t('No records yet'),

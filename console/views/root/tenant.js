@@ -1,7 +1,7 @@
 /** @import {Json, Visit} from '../../core/types.js' */
 import { absent, get, listAll, patch, post, put, remove } from '../../core/api.js';
 import { h } from '../../core/dom.js';
-import { dateTime, month, NOTHING, recentMonths } from '../../core/format.js';
+import { dateTime, NOTHING, recentMonths } from '../../core/format.js';
 import { t, term, termOptions } from '../../core/i18n.js';
 import { go } from '../../core/router.js';
 import { formDialog } from '../../ui/dialogs.js';
@@ -10,7 +10,7 @@ import { badge, button, card, facts, page, remote, tabs } from '../../ui/parts.j
 import { table } from '../../ui/tables.js';
 import { invoiceList } from '../usage/invoices.js';
 import { limitsField, limitSummary } from '../usage/limits.js';
-import { usageReport } from '../usage/report.js';
+import { monthField, usageReport } from '../usage/report.js';
 
 /** @param {string} path @param {Json} tenant @param {() => unknown} onChange */
 function overview(path, tenant, onChange) {
@@ -136,20 +136,11 @@ const billing = (path) =>
         submit: t('Save'),
         onSubmit: (values) => put(`${path}/billing-account`, withoutNulls(values)).then(reload),
       });
-    const months = recentMonths(13).slice(1);
     const close = () =>
       formDialog({
         title: t('Close a month'),
         lead: t('This makes its invoice. Closing a month again gives the same one.'),
-        fields: [
-          {
-            name: 'month',
-            label: t('Month'),
-            type: 'select',
-            value: months[0],
-            options: months.map((value) => [value, month(value)]),
-          },
-        ],
+        fields: [monthField(recentMonths(13).slice(1))],
         submit: t('Make the invoice'),
         onSubmit: (values) => post(`${path}/invoices`, values).then(invoices.reload),
       });

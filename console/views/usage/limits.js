@@ -5,7 +5,7 @@ import { h } from '../../core/dom.js';
 import { money, number } from '../../core/format.js';
 import { t, term, termOptions } from '../../core/i18n.js';
 import { formDialog } from '../../ui/dialogs.js';
-import { group, repeated } from '../../ui/forms.js';
+import { group, itemsOf, repeated } from '../../ui/forms.js';
 
 /** @typedef {{name: string, value: any, holder?: string, mode?: string}} Limit */
 
@@ -33,11 +33,7 @@ export const flatLimits = (limits, scope = {}) =>
 /** @param {Limit} limit */
 function parsedValue({ name, value }) {
   if (value === null) return null;
-  if (name === 'models')
-    return value
-      .split(',')
-      .map((/** @type {string} */ model) => model.trim())
-      .filter(Boolean);
+  if (name === 'models') return itemsOf(value, ',');
   // `1.000` is a thousand to some and one to others, so no grouping is taken.
   const isMoney = name.startsWith('cost');
   if (!(isMoney ? /^(\d+([.,](\d{1,2}|\d{4,}))?|0[.,]\d+)$/ : /^\d+$/).test(value)) {

@@ -1,4 +1,4 @@
-/** @import {Json} from '../../core/types.js' */
+/** @import {Field, Json} from '../../core/types.js' */
 import { download, get, withQuery } from '../../core/api.js';
 import { h } from '../../core/dom.js';
 import { compact, date, money, month, number, recentMonths } from '../../core/format.js';
@@ -49,18 +49,20 @@ function ranking(rows, name, { of, format }) {
   );
 }
 
+/** @param {string[]} months @returns {Field} */
+export const monthField = (months) => ({
+  name: 'month',
+  label: t('Month'),
+  type: 'select',
+  value: months[0],
+  options: months.map((value) => [value, month(value)]),
+});
+
 /** @param {string} path Of the report: a tenant's own, or the root key's. */
 export function usageReport(path) {
-  const months = recentMonths(24);
   const filter = filters(
     [
-      {
-        name: 'month',
-        label: t('Month'),
-        type: 'select',
-        value: months[0],
-        options: months.map((value) => [value, month(value)]),
-      },
+      monthField(recentMonths(24)),
       {
         name: 'measure',
         label: t('Show'),
