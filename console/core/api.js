@@ -97,10 +97,12 @@ export async function listAll(path, query = {}) {
   return rows;
 }
 
-/** For `.catch`, where there being no such thing is no failure. @param {unknown} error */
-export function absent(error) {
-  if (error instanceof ApiError && error.status === 404) return null;
-  throw error;
+/** For `.catch`, where a refusal with one of these is an answer and no failure. @param {...number} statuses */
+export function nullOn(...statuses) {
+  return (/** @type {unknown} */ error) => {
+    if (error instanceof ApiError && statuses.includes(error.status)) return null;
+    throw error;
+  };
 }
 
 /** Posts a form, by XMLHttpRequest since fetch tells nothing of an upload's progress.

@@ -1,5 +1,5 @@
 /** @import {Field, Json} from '../core/types.js' */
-import { ApiError, get, post, put } from '../core/api.js';
+import { get, nullOn, post, put } from '../core/api.js';
 import { h } from '../core/dom.js';
 import { t, term } from '../core/i18n.js';
 import { go } from '../core/router.js';
@@ -84,14 +84,7 @@ function factorButton(isOn, onChange) {
 }
 
 /** An agent's key, or one with fewer rights than its user, may not manage the account. Only a refusal tells. */
-async function mayManageAccount() {
-  try {
-    return Boolean(await get('/v1/sessions', { limit: 1 }));
-  } catch (error) {
-    if (error instanceof ApiError && error.status === 403) return false;
-    throw error;
-  }
-}
+const mayManageAccount = () => get('/v1/sessions', { limit: 1 }).catch(nullOn(403)).then(Boolean);
 
 export const accountView = () =>
   page(

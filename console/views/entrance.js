@@ -1,6 +1,6 @@
 // Signing in, and the pages that links in e-mails lead to.
 /** @import {Child, Field, Json} from '../core/types.js' */
-import { anonymous, ApiError } from '../core/api.js';
+import { anonymous, ApiError, nullOn } from '../core/api.js';
 import { forget, remember, rememberSession } from '../core/credentials.js';
 import { fill, h } from '../core/dom.js';
 import { t } from '../core/i18n.js';
@@ -132,14 +132,7 @@ function withPassword(message, account = {}) {
 }
 
 /** @param {string} path @param {string} token */
-async function opens(path, token) {
-  try {
-    return Boolean(await anonymous(path, { token }));
-  } catch (error) {
-    if (error instanceof ApiError && [401, 403].includes(error.status)) return false;
-    throw error;
-  }
-}
+const opens = (path, token) => anonymous(path, { token }).catch(nullOn(401, 403)).then(Boolean);
 
 function withKey() {
   /** @param {Json} values */

@@ -1,5 +1,5 @@
 /** @import {Json, Visit} from '../../core/types.js' */
-import { absent, get, listAll, patch, post, put, remove } from '../../core/api.js';
+import { get, listAll, nullOn, patch, post, put, remove } from '../../core/api.js';
 import { h } from '../../core/dom.js';
 import { dateTime, NOTHING, recentMonths } from '../../core/format.js';
 import { t, term, termOptions } from '../../core/i18n.js';
@@ -123,7 +123,7 @@ const entitlements = (path) =>
 /** @param {string} path */
 const billing = (path) =>
   remote(async (reload) => {
-    const account = await get(`${path}/billing-account`).catch(absent);
+    const account = await get(`${path}/billing-account`).catch(nullOn(404));
     const invoices = invoiceList(`${path}/invoices`);
     const edit = () =>
       formDialog({
