@@ -1,4 +1,4 @@
-/** @import {Field, Json} from '../core/types.js' */
+/** @import {Json} from '../core/types.js' */
 import { get, nullOn, post, put } from '../core/api.js';
 import { h } from '../core/dom.js';
 import { t, term } from '../core/i18n.js';
@@ -6,32 +6,18 @@ import { go } from '../core/router.js';
 import { can, session, userName } from '../core/session.js';
 import { copyable, formDialog, secretDialog } from '../ui/dialogs.js';
 import { badge, button, card, facts, notice, page, remote } from '../ui/parts.js';
-import { newPasswordFields, sameTwice } from './new-password.js';
 import { eraseSubject, exportSubject } from './privacy/subjects.js';
 import { sessionList } from './sessions.js';
+import { codeField, newPasswordFields, passwordField, sameTwice } from './sign-in-fields.js';
 
-/** @returns {Field} */
-const passwordField = () => ({
-  name: 'password',
-  label: t('Current password'),
-  type: 'password',
-  required: true,
-  attributes: { autocomplete: 'current-password' },
-});
-/** @returns {Field} */
-const codeField = () => ({
-  name: 'code',
-  label: t('Code'),
-  required: true,
-  attributes: { autocomplete: 'one-time-code' },
-});
+const currentPassword = () => passwordField(t('Current password'));
 
 /** @param {() => unknown} onChange */
 const changePassword = (onChange) =>
   formDialog({
     title: t('Change password'),
     lead: t('Your other sessions will end.'),
-    fields: [passwordField(), ...newPasswordFields()],
+    fields: [currentPassword(), ...newPasswordFields()],
     submit: t('Save'),
     done: t('Saved.'),
     onSubmit: (values) =>
@@ -68,14 +54,14 @@ function factorButton(isOn, onChange) {
   const turnOn = () =>
     formDialog({
       title: t('Set up the second factor'),
-      fields: [passwordField()],
+      fields: [currentPassword()],
       submit: t('Continue'),
       onSubmit: async (values) => confirmFactor(await post('/v1/me/mfa', values), onChange),
     });
   const turnOff = () =>
     formDialog({
       title: t('Remove the second factor?'),
-      fields: [passwordField(), codeField()],
+      fields: [currentPassword(), codeField()],
       submit: t('Turn off'),
       danger: true,
       onSubmit: (values) => post('/v1/me/mfa/disable', values).then(onChange),

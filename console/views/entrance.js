@@ -8,7 +8,7 @@ import { currentPath, replacePath, restart } from '../core/router.js';
 import { focusFirstField, form } from '../ui/forms.js';
 import { button, notice } from '../ui/parts.js';
 import { preferences } from '../ui/preferences.js';
-import { newPasswordFields, sameTwice } from './new-password.js';
+import { codeField, newPasswordFields, passwordField, sameTwice } from './sign-in-fields.js';
 
 const panel = h('div.entrance-card');
 
@@ -47,13 +47,7 @@ async function logIn(body) {
 
 /** @param {Json} body */
 function askForCode(body) {
-  const code = {
-    name: 'code',
-    label: t('Code'),
-    required: true,
-    hint: t('From your authenticator app, or one of your recovery codes.'),
-    attributes: { autocomplete: 'one-time-code' },
-  };
+  const code = codeField(t('From your authenticator app, or one of your recovery codes.'));
   show(
     t('Second factor'),
     form({ fields: [code], submit: t('Sign in'), onSubmit: (values) => logIn({ ...body, ...values }) }),
@@ -91,16 +85,7 @@ function withPassword(message, account = {}) {
     t('Sign in'),
     message,
     form({
-      fields: [
-        emailField(account.email),
-        {
-          name: 'password',
-          label: t('Password'),
-          type: 'password',
-          required: true,
-          attributes: { autocomplete: 'current-password' },
-        },
-      ],
+      fields: [emailField(account.email), passwordField(t('Password'))],
       submit: t('Sign in'),
       onSubmit: (values) =>
         logIn({ ...values, tenant_id: values.email === account.email ? account.tenant_id : undefined }),

@@ -1,6 +1,24 @@
 /** @import {Field, Json} from '../core/types.js' */
 import { t } from '../core/i18n.js';
 
+/** @param {string} label @returns {Field} */
+export const passwordField = (label) => ({
+  name: 'password',
+  label,
+  type: 'password',
+  required: true,
+  attributes: { autocomplete: 'current-password' },
+});
+
+/** @param {string} [hint] @returns {Field} */
+export const codeField = (hint) => ({
+  name: 'code',
+  label: t('Code'),
+  required: true,
+  hint,
+  attributes: { autocomplete: 'one-time-code' },
+});
+
 const attributes = { autocomplete: 'new-password', minlength: 12, maxlength: 256 };
 
 /** @returns {Field[]} */
