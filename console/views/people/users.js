@@ -3,12 +3,12 @@ import { listAll, patch, post, remove } from '../../core/api.js';
 import { h } from '../../core/dom.js';
 import { dateTime } from '../../core/format.js';
 import { t, term, termOptions } from '../../core/i18n.js';
-import { can, defaultLevel, levelOptions, loadUsers, session, userName } from '../../core/session.js';
+import { defaultLevel, levelOptions, loadUsers, session, userName } from '../../core/session.js';
 import { closeDialogs, dialog, formDialog, secretDialog } from '../../ui/dialogs.js';
 import { control, filters, withoutNulls } from '../../ui/forms.js';
 import { badge, button, disclosure, facts, nothingMatches, remote, toolbar, twoLines } from '../../ui/parts.js';
 import { table } from '../../ui/tables.js';
-import { eraseSubject, exportSubject } from '../privacy/subjects.js';
+import { personalData } from '../privacy/subjects.js';
 import { sessionList } from '../sessions.js';
 import { editLimits } from '../usage/limits.js';
 import { permissionName, permissionsField } from './permissions.js';
@@ -121,13 +121,7 @@ function showUser(user, reload) {
     ]),
     h('h3', t('Sessions')),
     sessionList(user.id),
-    can('privacy.manage') && h('h3', t('Personal data')),
-    can('privacy.manage') &&
-      h(
-        'div.row',
-        button(t('Export'), () => exportSubject(path), { icon: 'download' }),
-        button(t('Erase…'), () => eraseSubject(path, name, changed), { kind: 'danger' }),
-      ),
+    personalData(path, name, changed),
   ];
   dialog(t('User'), content, 'drawer');
 }

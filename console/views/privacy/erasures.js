@@ -8,7 +8,7 @@ import { formDialog } from '../../ui/dialogs.js';
 import { badge, button, empty, toolbar } from '../../ui/parts.js';
 import { pagedTable } from '../../ui/tables.js';
 import { userField } from './choose-user.js';
-import { eraseSubject, showCertificate, subjectName } from './subjects.js';
+import { confirmErasure, eraseSubject, showCertificate, subjectName } from './subjects.js';
 
 export function erasureList() {
   /** The erased name must leave this page too. @returns {Promise<void>} */
@@ -26,19 +26,7 @@ export function erasureList() {
     });
   /** @param {Json} erasure */
   const confirm = (erasure) =>
-    formDialog({
-      title: t('Erase the data of {name}?', { name: subjectName(erasure) }),
-      fields: [
-        { name: 'isUnderstood', label: t('I understand that this cannot be undone'), type: 'checkbox', required: true },
-      ],
-      submit: t('Erase'),
-      danger: true,
-      async onSubmit() {
-        const certificate = await post(`/v1/erasures/${erasure.id}/confirm`);
-        await changed();
-        showCertificate(certificate);
-      },
-    });
+    confirmErasure({ route: `/v1/erasures/${erasure.id}/confirm`, name: subjectName(erasure) }, changed);
   /** @param {Json} erasure */
   const actions = (erasure) =>
     erasure.status === 'pending' && [

@@ -4,7 +4,7 @@ import { download, post } from '../../core/api.js';
 import { each, h, saveJson } from '../../core/dom.js';
 import { dateTime, number, shortId } from '../../core/format.js';
 import { t, term } from '../../core/i18n.js';
-import { userName } from '../../core/session.js';
+import { can, userName } from '../../core/session.js';
 import { dialog, formDialog } from '../../ui/dialogs.js';
 import { badge, button, facts, notice, toast } from '../../ui/parts.js';
 import { table } from '../../ui/tables.js';
@@ -55,19 +55,36 @@ export function showCertificate(erasure) {
   dialog(isComplete ? t('Certificate of erasure') : t('Erasure request'), content, 'drawer');
 }
 
-/** @param {string} path Of the user or the record. @param {string} name @param {() => unknown} onChange */
-export const eraseSubject = (path, name, onChange) =>
+/** @param {{route: string, name: string, lead?: string}} erasure @param {() => unknown} onChange */
+export const confirmErasure = ({ route, name, lead }, onChange) =>
   formDialog({
     title: t('Erase the data of {name}?', { name }),
-    lead: t('Their personal data and conversations are removed, and so are mentions of them elsewhere.'),
+    lead,
     fields: [
       { name: 'isUnderstood', label: t('I understand that this cannot be undone'), type: 'checkbox', required: true },
     ],
     submit: t('Erase'),
     danger: true,
     async onSubmit() {
-      const erasure = await post(`${path}/erase`);
+      const erasure = await post(route);
       await onChange();
       showCertificate(erasure);
     },
   });
+
+/** @param {string} path Of the user or the record. @param {string} name @param {() => unknown} onChange */
+export function eraseSubject(path, name, onChange) {
+  const lead = t('Their personal data and conversations are removed, and so are mentions of them elsewhere.');
+  confirmErasure({ route: `${path}/erase`, name, lead }, onChange);
+}
+
+/** A part of a person's drawer. @param {string} path @param {string} name @param {() => unknown} onChange */
+export const personalData = (path, name, onChange) =>
+  can('privacy.manage') && [
+    h('h3', t('Personal data')),
+    h(
+      'div.row',
+      button(t('Export'), () => exportSubject(path), { icon: 'download' }),
+      button(t('Erase…'), () => eraseSubject(path, name, onChange), { kind: 'danger' }),
+    ),
+  ];

@@ -3,10 +3,10 @@ import { get } from '../../core/api.js';
 import { h } from '../../core/dom.js';
 import { dateTime } from '../../core/format.js';
 import { t, term } from '../../core/i18n.js';
-import { can, userName } from '../../core/session.js';
+import { userName } from '../../core/session.js';
 import { dialog } from '../../ui/dialogs.js';
 import { button, facts, notice, remote, twoLines } from '../../ui/parts.js';
-import { eraseSubject, exportSubject } from '../privacy/subjects.js';
+import { personalData } from '../privacy/subjects.js';
 import { actionButtons, deleteRecord, editRecord, restoreRecord } from './changes.js';
 import { inReadingOrder, recordName, shownValue } from './values.js';
 
@@ -53,15 +53,7 @@ export function showRecord(entity, id, onChange) {
           twoLines(dateTime(record.updated_at), record.updated_by && userName(record.updated_by)),
         ],
       ]),
-      isPersonal &&
-        can('privacy.manage') && [
-          h('h3', t('Personal data')),
-          h(
-            'div.row',
-            button(t('Export'), () => exportSubject(path), { icon: 'download' }),
-            button(t('Erase…'), () => eraseSubject(path, name, changed), { kind: 'danger' }),
-          ),
-        ],
+      isPersonal && personalData(path, name, changed),
     ];
   });
   dialog(term(entity.name), content, 'drawer');
