@@ -10,11 +10,10 @@ import { startProvider } from './provider.js';
 import { startServer } from './server.js';
 
 const CONSOLE = fileURLToPath(new URL('../../../console/', import.meta.url));
-const CSP =
-  "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; connect-src 'self'; base-uri 'none'; " +
-  "form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 
 export const PHONE = { viewport: { width: 360, height: 740 }, hasTouch: true };
+
+let browser, mailbox, provider, server;
 
 function chromiumPath() {
   const onPath = process.env.PATH.split(delimiter).flatMap((folder) =>
@@ -25,17 +24,16 @@ function chromiumPath() {
   );
 }
 
-function serveFromDisk(context) {
-  return context.route(
+async function serveFromDisk(context) {
+  const policy = (await fetch(server.url)).headers.get('content-security-policy');
+  await context.route(
     ({ pathname }) => pathname === '/' || pathname.startsWith('/console/'),
     (route) => {
       const file = new URL(route.request().url()).pathname.slice('/console/'.length) || 'index.html';
-      return route.fulfill({ path: join(CONSOLE, file), headers: { 'content-security-policy': CSP } });
+      return route.fulfill({ path: join(CONSOLE, file), headers: { 'content-security-policy': policy } });
     },
   );
 }
-
-let browser, mailbox, provider, server;
 
 before(async () => {
   provider = await startProvider();
