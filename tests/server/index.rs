@@ -104,6 +104,30 @@ async fn it_follows_versions_levels_deletions_and_a_change_of_model_and_can_be_r
 }
 
 #[tokio::test]
+async fn a_start_rebuilds_it_only_if_it_has_another_format_or_none() {
+    let another = "replace(value, ' format ', ' format 9')";
+    let none = "replace(rtrim(value, '0123456789'), ' format ', '')";
+    for url in urls() {
+        let (mut app, tenant) = start(&url, "").await;
+        let (id, database) = (tenant.note("public", "The gate opens at seven").await, app.database.clone());
+        let indexed = "SELECT revision FROM documents WHERE dense_indexed AND indexed_revision = revision";
+        let mut revision = eventually("it is indexed", async || database.run(indexed).await.unwrap().pop()).await;
+
+        for (identity, rebuilds) in [(another, 1), (none, 1), ("value", 0)] {
+            app.stop();
+            database
+                .run(&format!("UPDATE installation SET value = {identity} WHERE name = 'vector_index'"))
+                .await
+                .unwrap();
+            app.launch().await;
+            revision += rebuilds;
+            eventually(identity, async || (database.run(indexed).await.unwrap() == [revision]).then_some(())).await;
+            assert_eq!(found(&tenant, json!({})).await, [json!([id]), json!([id])], "{url} {identity}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_server_gets_tenant_keyed_collections_and_is_filled_again_if_it_loses_them() {
     let (url, collections) = qdrant::start();
     let (_app, tenant) = start(&url, "cluster.qdrant_replicas = 3").await;

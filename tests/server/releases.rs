@@ -111,6 +111,9 @@ async fn assert_opens(archive: &Path) {
     assert!(owner.get(&format!("/v1/files/{}/content", id("files"))).await.body.contains("ornitorrinco"));
     assert!(owner.get(&format!("/v1/attachments/{}/content", id("attachments"))).await.body.starts_with("%PDF"));
     owner.unzip(Method::GET, &format!("/v1/exports/{}/content", id("exports"))).await;
+    // An index of an older format is rebuilt in the background.
+    let behind = "documents WHERE indexed_revision < revision";
+    eventually("the index is current", async || (app.database.count(behind).await == 0).then_some(())).await;
     for mode in ["keywords", "meaning"] {
         let hits = owner.post("/v1/search", json!({"query": "ornitorrinco rota", "mode": mode})).await.data();
         assert_eq!(hits[0]["document_id"], id("documents"), "{mode}");

@@ -89,7 +89,10 @@ impl Knowledge {
         let all = "UPDATE documents SET revision = revision + 1, retry_at = 0 WHERE state IN ('staged', 'active')";
         let documents = tx.query(all).execute().await?;
         if documents > 0 {
-            tracing::warn!(documents, "the vector index is missing or is not this database's; rebuilding it");
+            tracing::warn!(
+                documents,
+                "the vector index is missing, in another format, or not this database's; rebuilding it"
+            );
         }
         Ok(tx.commit().await?)
     }

@@ -20,6 +20,8 @@ use crate::access::{AccessLevel, Clearance};
 use crate::store::{Id, sha256};
 use embedded::Embedded;
 
+/// Raise it when what a shard or a collection holds changes, and every index is rebuilt at the next start.
+const FORMAT: u32 = 1;
 const TERMS: &str = "terms";
 /// The name of the one vector that each point has.
 const VECTOR: &str = "vector";
@@ -120,19 +122,20 @@ impl VectorIndex {
         matches!(self, Self::Server(_))
     }
 
-    /// Tells this index from one that was lost, or that belongs to another database.
+    /// Tells this index from one that was lost, belongs to another database, or was written in another format.
     pub async fn identity(&self) -> Result<Option<String>, IndexError> {
-        match self {
-            Self::Embedded(index) => Ok(index.identity()),
-            Self::Server(server) => server.identity().await,
-        }
+        let identity = match self {
+            Self::Embedded(index) => index.identity(),
+            Self::Server(server) => server.identity().await?,
+        };
+        Ok(identity.map(with_format))
     }
 
     /// Empties it, and returns its new identity.
     pub async fn start_afresh(&self) -> Result<String, IndexError> {
         match self {
-            Self::Embedded(index) => blocking(index, Embedded::start_afresh).await,
-            Self::Server(server) => server.start_afresh().await,
+            Self::Embedded(index) => blocking(index, Embedded::start_afresh).await.map(with_format),
+            Self::Server(server) => server.start_afresh().await.map(with_format),
         }
     }
 
@@ -209,6 +212,11 @@ async fn blocking<T: Send + 'static>(
 ) -> Result<T, IndexError> {
     let index = Arc::clone(index);
     Ok(tokio::task::spawn_blocking(move || work(&index)).await??)
+}
+
+/// The database keeps the identity that an index was started with, and so the format that it was written in.
+fn with_format(identity: String) -> String {
+    format!("{identity} format {FORMAT}")
 }
 
 /// A model's name is a tenant's text, so it does not go into a path.
