@@ -4,8 +4,6 @@ use serde_json::{Map, Value, json};
 
 use super::{Field, Type};
 
-pub const OF_MONEY: &str = "A decimal with a point";
-
 pub fn object<'a>(fields: impl IntoIterator<Item = (&'a String, &'a Field)>, lists_required: bool) -> Value {
     let (mut properties, mut required) = (Map::new(), Vec::new());
     for (name, field) in fields {
@@ -18,7 +16,7 @@ pub fn object<'a>(fields: impl IntoIterator<Item = (&'a String, &'a Field)>, lis
 pub fn of(field: &Field) -> Value {
     let mut schema = match field.kind {
         Type::String | Type::Text | Type::Email | Type::Cpf | Type::Cnpj | Type::Reference => json!({"type": "string"}),
-        Type::Money => json!({"type": "string", "description": OF_MONEY}),
+        Type::Money => json!({"type": "string", "description": "A decimal with a point"}),
         Type::Integer => json!({"type": "integer"}),
         Type::Number => json!({"type": "number"}),
         Type::Boolean => json!({"type": "boolean"}),

@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 
 use super::record::CUSTOM_FIELDS;
 use super::tools::Tool;
-use crate::packs::{Catalog, Entity, Fields, json_schema};
+use crate::packs::{Catalog, Entity, Field, Fields, Type, json_schema};
 use crate::store::Page;
 
 pub fn paths_and_schemas(catalog: &'static Catalog) -> (Value, Map<String, Value>) {
@@ -86,7 +86,7 @@ fn operation(tool: Tool) -> Value {
         operation["responses"]["202"] = json!({"description": "It waits for this approval"});
     }
     if !tool.only_reads() && tool.operation != "delete" {
-        allow_other_spellings(&mut input);
+        allow_other_spellings(&mut input, tool.fields());
         allow_when_optional(&mut input, &[json!({"type": "null"}), json!({"type": "string", "pattern": r"^\s*$"})]);
         operation["requestBody"] = json!({"content": as_json(input)});
     }
@@ -94,14 +94,23 @@ fn operation(tool: Tool) -> Value {
 }
 
 /// A tool's schema has one form for each value, to keep it short for a model.
-fn allow_other_spellings(schema: &mut Value) {
-    let fields = schema.get_mut("properties").and_then(Value::as_object_mut).into_iter().flat_map(Map::values_mut);
-    fields.for_each(allow_other_spellings);
-    schema.get_mut("items").into_iter().for_each(allow_other_spellings);
-    let other = match schema["format"].as_str() {
-        Some("date") => json!({"type": "string", "format": "date-time"}),
-        Some("date-time") => json!({"type": "string", "format": "date"}),
-        _ if schema["description"] == json_schema::OF_MONEY => json!({"type": "number"}),
+fn allow_other_spellings(object: &mut Value, fields: &Fields) {
+    for (name, schema) in object.get_mut("properties").and_then(Value::as_object_mut).into_iter().flatten() {
+        if let Some(field) = fields.get(name) {
+            allow_other_spelling(schema, field);
+        }
+    }
+}
+
+fn allow_other_spelling(schema: &mut Value, field: &Field) {
+    allow_other_spellings(schema, &field.fields);
+    if let (Some(items), Some(item)) = (schema.get_mut("items"), &field.items) {
+        allow_other_spelling(items, item);
+    }
+    let other = match field.kind {
+        Type::Date => json!({"type": "string", "format": "date-time"}),
+        Type::Datetime => json!({"type": "string", "format": "date"}),
+        Type::Money => json!({"type": "number"}),
         _ => return,
     };
     *schema = json!({"anyOf": [schema, other]});

@@ -62,6 +62,12 @@ impl Tool {
         }
     }
 
+    /// What its arguments are declared by.
+    pub(super) fn fields(&self) -> &'static Fields {
+        let entity = self.entity;
+        entity.actions.get(self.operation).map_or(&entity.fields, |action| &action.arguments)
+    }
+
     /// Without the id. REST takes the same.
     pub(super) fn input_schema(&self, custom: &Fields) -> Value {
         let is_new = self.operation == "create";
@@ -87,8 +93,7 @@ impl Tool {
 
     /// Without amounts, what is encrypted, or what is not declared.
     pub fn for_audit(&self, arguments: &Map<String, Value>) -> Map<String, Value> {
-        let action = self.entity.actions.get(self.operation);
-        personal::for_audit(action.map_or(&self.entity.fields, |action| &action.arguments), arguments.clone())
+        personal::for_audit(self.fields(), arguments.clone())
     }
 
     pub fn parameters(&self, desk: &Desk) -> Value {

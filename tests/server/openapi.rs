@@ -10,6 +10,10 @@ async fn after_a_days_use_every_reply_fits_its_schema() {
     let app = TestApp::builder().config(LOCAL_DELIVERIES).start().await;
     let day = day::live(&app).await;
     let document = app.stranger().get("/openapi.json").await.ok();
+    let boleto = &document["paths"]["/v1/entities/pagamentos/read_boleto"]["post"]["requestBody"];
+    let valor = &boleto["content"]["application/json"]["schema"]["properties"]["valor"];
+    assert!(valor["anyOf"].as_array().unwrap().contains(&json!({"type": "number"})), "{valor}");
+
     let of_packs =
         document["paths"].as_object().unwrap().iter().filter(|(path, item)| {
             path.starts_with("/v1/entities/") && !path.contains('{') && item.get("get").is_some()
