@@ -18,9 +18,6 @@ use crate::wire::{JsonBody, Label, Params, PathId};
 const MOST_INTEGRATIONS: u64 = 50;
 const BY_ID: &str = "SELECT * FROM integrations WHERE tenant_id = $1 AND id = $2";
 
-const EVENTS_WITHOUT_WEBHOOK: &str = "events: only a webhook has them";
-const PASSWORD_WITHOUT_USER: &str = "smtp.username and secret, which is its password, go together";
-
 type Service = State<Arc<Integrations>>;
 type Manager = Permit<can::ManageIntegrations>;
 
@@ -63,15 +60,10 @@ struct Created {
 
 impl NewIntegration {
     fn check(&self, service: &Integrations) -> Result<(), String> {
-        let (network, has_secret) =
-            (&service.providers.config, self.secret.is_some() || self.credentials_ref.is_some());
+        let network = &service.providers.config;
         match (self.channel, &self.url, &self.smtp) {
             _ if self.secret.is_some() && self.credentials_ref.is_some() => {
                 Err("give secret or credentials_ref, not both".into())
-            }
-            _ if self.events.is_some() && self.channel != Channel::Webhook => Err(EVENTS_WITHOUT_WEBHOOK.into()),
-            (Channel::Email, None, Some(server)) if server.username.is_some() != has_secret => {
-                Err(PASSWORD_WITHOUT_USER.into())
             }
             (Channel::Email, None, Some(server)) => Ok(server.check(network.allow_private_tenant_urls)?),
             (Channel::Email, ..) => Err("an email integration has smtp, and no url".into()),
@@ -83,16 +75,32 @@ impl NewIntegration {
     }
 }
 
+impl Settings {
+    /// The rules that a change can break too.
+    fn check(&self, channel: Channel, has_secret: bool) -> Result<(), ApiError> {
+        if self.events.is_some() && channel != Channel::Webhook {
+            return Err(ApiError::invalid("events: only a webhook has them"));
+        }
+        if self.smtp.as_ref().is_some_and(|server| server.username.is_some() != has_secret) {
+            return Err(ApiError::invalid("smtp.username and secret, which is its password, go together"));
+        }
+        Ok(())
+    }
+}
+
 async fn create(
     State(service): Service,
     permit: Manager,
     JsonBody(new): JsonBody<NewIntegration>,
 ) -> Result<Json<Created>, ApiError> {
     new.check(&service).map_err(ApiError::invalid)?;
+    let settings = Settings { url: new.url, events: new.events, smtp: new.smtp };
+    let has_secret = new.secret.is_some() || new.credentials_ref.is_some();
+    settings.check(new.channel, has_secret)?;
     // A secret that is named could be a provider's key, and an integration sends its secret out.
     new.credentials_ref.as_ref().map(|_| permit.permit::<can::ManageProviderKeys>()).transpose()?;
     let (db, vault) = (permit.db(), &service.providers.vault);
-    let needs_secret = new.url.is_some() && new.secret.is_none() && new.credentials_ref.is_none();
+    let needs_secret = settings.url.is_some() && !has_secret;
     let made = needs_secret.then(signed_http::new_secret).transpose()?;
     let credentials_ref = match (new.credentials_ref, new.secret.as_ref().or(made.as_ref())) {
         (Some(reference), _) => vault.get_named(db, &reference).await.map(|_| Some(reference))?,
@@ -102,9 +110,11 @@ async fn create(
     let integration = Integration {
         id: Id::new(),
         channel: new.channel,
-        provider: new.provider.map_or_else(|| if new.smtp.is_some() { "smtp" } else { "http" }.into(), String::from),
+        provider: new
+            .provider
+            .map_or_else(|| if settings.smtp.is_some() { "smtp" } else { "http" }.into(), String::from),
         status: "active".into(),
-        settings: Settings { url: new.url, events: new.events, smtp: new.smtp },
+        settings,
         credentials_ref,
         created_at: Timestamp::now(),
     };
@@ -190,15 +200,10 @@ async fn update(
         tx.lock_tenant().await?;
         let row = tx.query(BY_ID).bind(id).optional().await?.ok_or_else(|| ApiError::not_found("integration"))?;
         let mut integration = Integration::read(db, &row)?;
-        if change.events.is_some() && integration.channel != Channel::Webhook {
-            return Err(ApiError::invalid(EVENTS_WITHOUT_WEBHOOK));
-        }
-        if new_ref.is_some() && integration.settings.smtp.as_ref().is_some_and(|server| server.username.is_none()) {
-            return Err(ApiError::invalid(PASSWORD_WITHOUT_USER));
-        }
         integration.status = change.status.map_or(integration.status, |status| <&str>::from(status).into());
         integration.settings.events = change.events.or(integration.settings.events);
         let old_ref = new_ref.clone().and_then(|new_ref| integration.credentials_ref.replace(new_ref));
+        integration.settings.check(integration.channel, integration.credentials_ref.is_some())?;
         save(&service, &permit, tx, &integration, "integration.update").await.map(|()| (integration, old_ref))
     };
     let saved = saved.await;
