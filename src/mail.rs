@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use secrecy::SecretString;
 
-use crate::config::Config;
-use crate::integrations::{Attempt, Letter, MailServer};
+use crate::config::{Config, MailServer};
+use crate::integrations::{Attempt, Letter};
 use crate::store::Id;
 use crate::tasks::Tasks;
 use crate::{egress, prompts};

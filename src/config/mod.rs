@@ -20,7 +20,7 @@ use serde::Deserialize;
 
 pub use environment::{secret, variable};
 pub use mistake::Mistake;
-pub use people::{ConversationsConfig, IssuerConfig, RetentionConfig, SignInConfig};
+pub use people::{ConversationsConfig, IssuerConfig, MailServer, RetentionConfig, Security, SignInConfig};
 pub use providers::{Alias, Endpoint, ProviderConfig, ProviderKind, UpstreamConfig, VaultConfig, VaultKind};
 pub use records::{AgentConfig, DeliveriesConfig, PacksConfig};
 

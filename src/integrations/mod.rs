@@ -14,10 +14,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::Notify;
 
-pub use smtp::{Letter, Server as MailServer};
+pub use smtp::Letter;
 pub use webhooks::dispatch_events;
 
-use crate::config::{Config, DeliveriesConfig};
+use crate::config::{Config, DeliveriesConfig, MailServer};
 use crate::egress;
 use crate::providers::Providers;
 use crate::store::{Id, Row, StoreError, TenantDb, TenantTx, Timestamp, text_column};
@@ -73,7 +73,7 @@ pub enum Attempt {
 struct Settings {
     url: Option<String>,
     events: Option<Vec<String>>,
-    smtp: Option<smtp::Server>,
+    smtp: Option<MailServer>,
 }
 
 #[derive(Serialize, JsonSchema)]

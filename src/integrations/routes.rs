@@ -7,9 +7,10 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 
 use super::deliveries::{self, Delivery};
-use super::{Channel, Integration, Integrations, SETTINGS, Settings, signed_http, smtp};
+use super::{Channel, Integration, Integrations, SETTINGS, Settings, signed_http};
 use crate::access::{Permit, can};
 use crate::audit::Event;
+use crate::config::MailServer;
 use crate::error::ApiError;
 use crate::routing::Routes;
 use crate::store::{Id, List, Page, StoreError, TenantTx, Timestamp};
@@ -43,7 +44,7 @@ struct NewIntegration {
     provider: Option<Label>,
     url: Option<String>,
     events: Option<Vec<String>>,
-    smtp: Option<smtp::Server>,
+    smtp: Option<MailServer>,
     #[schemars(with = "Option<String>")]
     secret: Option<SecretString>,
     credentials_ref: Option<String>,

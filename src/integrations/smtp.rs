@@ -9,34 +9,13 @@ use lettre::message::header::ContentType;
 use lettre::transport::smtp::authentication::{Credentials, DEFAULT_MECHANISMS};
 use lettre::transport::smtp::client::{AsyncSmtpConnection, TlsParameters};
 use lettre::transport::smtp::extension::ClientId;
-use schemars::JsonSchema;
 use secrecy::{ExposeSecret, SecretString};
-use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::Attempt;
+use crate::config::{MailServer, Security};
 use crate::egress;
 use crate::store::Id;
-
-#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Server {
-    host: String,
-    port: Option<u16>,
-    #[serde(default)]
-    security: Security,
-    pub username: Option<String>,
-    from: String,
-}
-
-#[derive(Debug, Default, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-enum Security {
-    #[default]
-    Starttls,
-    Tls,
-    None,
-}
 
 pub struct Letter<'a> {
     pub id: Id,
@@ -45,7 +24,7 @@ pub struct Letter<'a> {
     pub text: &'a str,
 }
 
-impl Server {
+impl MailServer {
     pub fn check(&self, allows_private: bool) -> Result<(), &'static str> {
         match () {
             () if self.from.parse::<Mailbox>().is_err() => Err("smtp.from: expected an e-mail address"),
