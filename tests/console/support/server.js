@@ -80,7 +80,6 @@ export async function startServer(providerUrl, mailPort) {
     if (demo) await promisify(execFile)(binary, ['demo'], { env: { PORTARIA_KEY: key, PORTARIA_URL: url } });
     return {
       id: made.id,
-      ownerId: made.owner_id,
       email,
       key,
       api,
