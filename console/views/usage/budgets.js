@@ -17,7 +17,7 @@ const METERS = {
   audio_seconds: (row) => row.audio_in_s + row.audio_out_s,
 };
 
-/** How much of a budget of the whole tenant is spent, or null for any other limit. @param {Limit} limit @param {Json[] | null} days */
+/** How much of a budget of the whole tenant is spent, or null for any other limit. @param {Limit} limit @param {Json[]} [days] */
 function spent({ name, holder, mode, value }, days) {
   const [, meter, span] = /^(.+)_per_(day|month)$/.exec(name) ?? [];
   if (!days || !meter || holder || value === null) return null;
@@ -27,13 +27,14 @@ function spent({ name, holder, mode, value }, days) {
     .reduce((total, row) => total + METERS[meter](row), 0);
 }
 
-/** @param {Json} limits @param {Json[] | null} days */
-function meters(limits, days) {
+/** @param {Json} limits @param {Json | null} report */
+function meters(limits, report) {
+  const shown = (/** @type {Limit} */ limit) => limitValue(limit, report?.currency);
   const items = flatLimits(limits).map((limit) => {
-    const used = spent(limit, days);
-    if (used === null) return h('li', h('span', limitTitle(limit)), h('strong', limitValue(limit)));
+    const used = spent(limit, report?.data);
+    if (used === null) return h('li', h('span', limitTitle(limit)), h('strong', shown(limit)));
     const share = Number(limit.value) ? used / Number(limit.value) : 1;
-    const text = t('{used} of {limit}', { used: limitValue({ ...limit, value: used }), limit: limitValue(limit) });
+    const text = t('{used} of {limit}', { used: shown({ ...limit, value: used }), limit: shown(limit) });
     return h(
       'li',
       h('span', limitTitle(limit)),
@@ -59,7 +60,7 @@ export const budgets = () =>
             title: t('Your plan'),
             lead: t('Set by whoever runs this server. A call that would pass a limit is refused.'),
           },
-          meters(usage.limits, report?.data),
+          meters(usage.limits, report),
         ),
       own &&
         card(
@@ -68,7 +69,7 @@ export const budgets = () =>
             lead: t('These can only tighten the plan, and do not bind someone who may change them.'),
             actions: edit,
           },
-          meters(own.limits, report?.data),
+          meters(own.limits, report),
         ),
     ];
   });

@@ -58,10 +58,10 @@ function nestedLimits(list) {
 export const limitTitle = ({ name, holder, mode }) =>
   [name, holder, mode].flatMap((part) => (part ? term(part) : [])).join(' · ');
 
-/** @param {Limit} limit */
-export function limitValue({ name, value }) {
+/** @param {Limit} limit @param {string} [currency] */
+export function limitValue({ name, value }, currency) {
   if (value === null) return t('No limit');
-  return name === 'models' ? value.join(', ') : name.startsWith('cost') ? money(value) : number(value);
+  return name === 'models' ? value.join(', ') : name.startsWith('cost') ? money(value, currency) : number(value);
 }
 
 /** @param {Json} limits */
