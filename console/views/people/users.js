@@ -30,7 +30,8 @@ async function editUser(user, onChange) {
     title: user ? t('Edit {name}', { name: userName(user.id) }) : t('Add a user'),
     wide: true,
     fields: [
-      { name: 'name', label: t('Name'), value: user?.name },
+      // The API can change a name, but not take it away.
+      { name: 'name', label: t('Name'), value: user?.name, required: Boolean(user?.name) },
       {
         name: 'email',
         label: t('E-mail'),
@@ -71,7 +72,8 @@ async function editUser(user, onChange) {
     submit: user ? t('Save') : t('Add'),
     done: t('Saved.'),
     async onSubmit({ isInvited, ...values }) {
-      if (values.email === user?.email) delete values.email;
+      // The audit trail lists each of these that is sent as changed.
+      for (const name of ['email', 'name']) if (values[name] === user?.[name]) delete values[name];
       const saved = await (user
         ? patch(`/v1/users/${user.id}`, withoutNulls(values))
         : post('/v1/users', withoutNulls(values)));
