@@ -535,7 +535,6 @@ export default {
   Theme: 'Tema',
   'There are more. Run it again for the rest.': 'Ainda há mais. Execute de novo para as restantes.',
   'There is nothing for you at this address': 'Não há nada para você neste endereço',
-  'These are the first {shown} of {all} changes.': 'Estas são as primeiras {shown} de {all} alterações.',
   'These can only tighten the plan, and do not bind someone who may change them.':
     'Só podem restringir o plano, e não valem para quem pode alterá-los.',
   'These figures are for the agent’s first round. The text below is from its last.':
@@ -638,6 +637,8 @@ export default {
   'You asked for this, so someone else must approve it.': 'O pedido é seu, então outra pessoa precisa aprová-lo.',
   'You have none yet. Set one to sign in as {email}, with no key.':
     'Você ainda não tem senha. Defina uma para entrar como {email}, sem chave.',
+  'You see {shown} of {all} changes. The rest are to records that you may not read.':
+    'Você vê {shown} de {all} alterações. As demais são em registros que você não pode ler.',
   'You signed in with this key, and will be signed out.': 'Você entrou com esta chave e será desconectado.',
   'You stopped this answer.': 'Você interrompeu esta resposta.',
   'Your account': 'Sua conta',

@@ -158,7 +158,10 @@ export const approvalCard = (id, title) =>
       approval.change_count > changes.length &&
         notice(
           'warn',
-          t('These are the first {shown} of {all} changes.', { shown: changes.length, all: approval.change_count }),
+          t('You see {shown} of {all} changes. The rest are to records that you may not read.', {
+            shown: changes.length,
+            all: approval.change_count,
+          }),
         ),
       each(approval.sends, outgoing),
       isPending ? decision(approval, allowsOwn, reload) : outcome(approval),
