@@ -17,9 +17,11 @@ export class ApiError extends Error {
 export function explain(error) {
   if (error instanceof TypeError) return t('The server could not be reached. Check your connection and try again.');
   if (!(error instanceof Error)) return String(error);
+  // Someone who is signed in has typed no address, and is refused with 403.
+  const isSignedIn = error instanceof ApiError && error.status === 403;
   /** @type {Json} */
   const known = {
-    invalid_credentials: t('The e-mail address or the password is wrong.'),
+    invalid_credentials: isSignedIn ? t('The password is wrong.') : t('The e-mail address or the password is wrong.'),
     invalid_code: t('That code is wrong, or has been used.'),
     invalid_link: t('This link has expired or has been used. Ask for a new one.'),
     too_many_tries: t('Too many tries. Wait a few minutes and try again.'),

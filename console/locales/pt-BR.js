@@ -511,6 +511,7 @@ export default {
     'A página não existe ou sua função não dá acesso a ela. Um administrador pode alterar sua função.',
   'The passages of earlier answers are not kept. Ask again to see them.':
     'Os trechos de respostas anteriores não são guardados. Pergunte de novo para vê-los.',
+  'The password is wrong.': 'A senha está incorreta.',
   'The plan’s limits': 'Limites do plano',
   'The provider accepted the key.': 'O provedor aceitou a chave.',
   'The provider reads': 'O provedor lê',
