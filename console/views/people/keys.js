@@ -1,7 +1,7 @@
 /** @import {Json} from '../../core/types.js' */
 import { post, remove } from '../../core/api.js';
 import { h } from '../../core/dom.js';
-import { date, shortId } from '../../core/format.js';
+import { dateTime, shortId } from '../../core/format.js';
 import { t, term } from '../../core/i18n.js';
 import { levelOptions, loadUsers, session, userName, userOptions } from '../../core/session.js';
 import { formDialog, secretDialog } from '../../ui/dialogs.js';
@@ -114,7 +114,7 @@ export function keyList() {
       [t('Key'), (key) => twoLines(keyName(key), reach(key))],
       [t('User'), (key) => userName(key.user_id)],
       [t('Status'), (key) => badge(status(key))],
-      [t('Expires'), (key) => (key.expires_at ? date(key.expires_at) : t('Never')), 'nowrap'],
+      [t('Expires'), (key) => (key.expires_at ? dateTime(key.expires_at) : t('Never')), 'nowrap'],
       [t('Actions'), actions, 'actions'],
     ],
     whenEmpty: () => empty('key', t('No keys yet'), t('A key lets a program act as one of your users.')),
