@@ -3,8 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
-
+use anyhow::Result;
 use tokenizers::Tokenizer;
 use tokenizers::models::wordpiece::WordPiece;
 use tokenizers::normalizers::BertNormalizer;
@@ -12,7 +11,7 @@ use tokenizers::pre_tokenizers::bert::BertPreTokenizer;
 use tokio::sync::Semaphore;
 
 use super::PrivacyError;
-use crate::inference::{self, Bert, LazyModel, Linear, LocalModel, Pinned, Priority};
+use crate::inference::{self, Bert, LazyModel, Linear, LocalModel, Pinned, Priority, Vocabulary};
 use crate::pii::{Kind, Known};
 use crate::store::TenantDb;
 
@@ -76,8 +75,7 @@ impl Recogniser {
 }
 
 pub struct NameModel {
-    tokenizer: Tokenizer,
-    marks: [u32; 2],
+    vocabulary: Vocabulary,
     bert: Bert,
     classifier: Linear,
 }
@@ -96,29 +94,28 @@ impl LocalModel for NameModel {
     };
 
     fn load(folder: &Path) -> Result<Self> {
-        let vocabulary = WordPiece::from_file(&folder.join("vocab.txt").to_string_lossy())
+        let pieces = WordPiece::from_file(&folder.join("vocab.txt").to_string_lossy())
             .build()
             .map_err(anyhow::Error::from_boxed)?;
-        let mut tokenizer = Tokenizer::new(vocabulary);
+        let mut tokenizer = Tokenizer::new(pieces);
         tokenizer
             .with_normalizer(Some(BertNormalizer::new(true, true, Some(false), false)))
             .map_err(anyhow::Error::from_boxed)?;
         tokenizer.with_pre_tokenizer(Some(BertPreTokenizer));
-        let mark = |token| tokenizer.token_to_id(token).with_context(|| format!("the vocabulary lacks {token}"));
-        let bert = Bert::load(folder, "bert.")?;
-        Ok(Self { marks: [mark("[CLS]")?, mark("[SEP]")?], classifier: bert.head("classifier")?, tokenizer, bert })
+        let (vocabulary, bert) = (Vocabulary::new(tokenizer, ["[CLS]", "[SEP]"])?, Bert::load(folder, "bert.")?);
+        Ok(Self { vocabulary, classifier: bert.head("classifier")?, bert })
     }
 }
 
 impl NameModel {
     /// Blocks. A word takes the label of its first token.
     pub fn names_in(&self, text: &str) -> Result<Vec<String>> {
-        let encoding = self.tokenizer.encode(text, false).map_err(anyhow::Error::from_boxed)?;
+        let encoding = self.vocabulary.tokenizer.encode(text, false).map_err(anyhow::Error::from_boxed)?;
         let (tokens, words, offsets) = (encoding.get_ids(), encoding.get_word_ids(), encoding.get_offsets());
         let mut names: Vec<(usize, usize)> = Vec::new();
         for first in (0..tokens.len()).step_by(WINDOW_TOKENS - OVERLAP_TOKENS) {
             let window = &tokens[first..tokens.len().min(first + WINDOW_TOKENS)];
-            let states = self.bert.forward(&[&self.marks[..1], window, &self.marks[1..]].concat(), &[])?;
+            let states = self.bert.forward(&self.vocabulary.enclose(window), &[])?;
             let likeliest = |logits: &[f32]| {
                 (0..).zip(logits).max_by(|one, other| one.1.total_cmp(other.1)).map_or(0, |best| best.0)
             };
