@@ -71,7 +71,7 @@ async fn the_root_key_and_tenant_keys_do_not_cross() {
     app.root().get("/v1/documents").await.refused(401, "invalid_api_key", "/admin only");
     tenant.get("/admin/tenants").await.refused(401, "invalid_api_key", "root key");
     app.user("ptr_wrong").get("/v1/models").await.refused(401, "invalid_api_key", "not valid");
-    app.user("").get("/v1/models").await.refused(401, "invalid_api_key", "Authorization: Bearer");
+    app.stranger().get("/v1/models").await.refused(401, "invalid_api_key", "Authorization: Bearer");
     assert_eq!(column(&app.root().list("/admin/tenants").await, "name"), json!(["default", "Farol"]));
 }
 

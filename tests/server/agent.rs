@@ -283,7 +283,7 @@ async fn the_mcp_python_package_gets_the_same_tools_masking_approvals_and_audit(
     tenant.add("operators", operator("Zuleica \"Zu\" Prxal")).await;
     tenant.note("internal", &format!("Radio batteries are charged overnight by {CPF}.")).await;
     let (manager, viewer) = (tenant.add_user("manager", "internal").await, tenant.add_user("viewer", "internal").await);
-    app.user("").post("/mcp", json!({})).await.refused(401, "invalid_api_key", "key");
+    app.stranger().post("/mcp", json!({})).await.refused(401, "invalid_api_key", "key");
     let Some(_) = sdk::run("mcp_sdk.py", &[&format!("{}/mcp", app.url), &manager.key, &viewer.key]).await else {
         return;
     };

@@ -172,7 +172,7 @@ async fn stripe_gets_what_its_own_sdk_would_send_and_its_signed_events_set_the_s
     let [for_failed, for_paid, stale] = printed.lines().collect::<Vec<_>>().try_into().unwrap();
     let tell = async |event: &str, signature: &str| {
         Reply::of(
-            app.user("")
+            app.stranger()
                 .request(Method::POST, "/webhooks/stripe")
                 .header("stripe-signature", signature)
                 .body(event.to_owned()),

@@ -21,7 +21,7 @@ async fn a_plain_call_passes_through_with_the_fields_we_do_not_know() {
         "request_id": reply.header("x-request-id"), "user_id": tenant.id_of_owner(), "provider": "openai", "model": "gpt-4o", "mode": "managed",
         "input_tokens": 3, "output_tokens": 2, "estimated": false, "success": true, "error_code": null,
     });
-    assert_eq!(with(event.clone(), expected), event);
+    assert_has(&event, expected);
 }
 
 #[tokio::test]

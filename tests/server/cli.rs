@@ -251,7 +251,7 @@ async fn the_exit_code_says_what_went_wrong_and_standard_output_stays_empty() {
         (&tenant, "search gate --top-k 0", 2, "top_k must be"),
         (&tenant, "search gate --url gateway", 2, "URL is refused"),
         (&tenant, "users change owner@farol.example", 2, "nothing to change"),
-        (&app.user(""), "usage", 2, "PORTARIA_KEY"),
+        (&app.stranger(), "usage", 2, "PORTARIA_KEY"),
         (&tenant, &format!("usage --url http://{closed}"), 3, "cannot reach"),
         (&stranger, "usage", 4, "key"),
         (&viewer, "keys list", 4, "user.manage"),

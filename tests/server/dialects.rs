@@ -70,7 +70,7 @@ async fn messages_takes_older_clients_and_answers_errors_in_anthropics_shape() {
     let (app, tenant, providers) = native::start().await;
     let send = async |key: &str, body: Value| {
         Reply::of(
-            app.user("")
+            app.stranger()
                 .request(Method::POST, "/v1/messages")
                 .header("x-api-key", key)
                 .header("anthropic-version", "2023-06-01")

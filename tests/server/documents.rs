@@ -14,7 +14,7 @@ async fn a_document_can_be_listed_read_and_deleted() {
     let (document, path) = (uploaded.ok(), format!("/v1/documents/{}", uploaded.id()));
 
     let expected = json!({"title": "relatório anual.txt", "category": "finanças", "access_level": "internal", "version": 1, "status": "ready", "chunks": 1});
-    assert_eq!(with(document.clone(), expected), document);
+    assert_has(&document, expected);
     assert_eq!((tenant.get(&path).await.ok(), tenant.list("/v1/documents").await), (document.clone(), vec![document]));
     assert_eq!(tenant.get(&format!("{path}/text")).await.ok()["text"], "O lucro cresceu.");
 

@@ -209,8 +209,8 @@ async fn a_scanned_pdf_is_read_by_ocr_or_refused_for_the_lack_of_it() {
     without.tenant().await.upload("file", fixture("scan.pdf"), &[]).await.refused(422, "scanned_file", "tesseract");
 
     if ["tesseract", "pdftoppm"].iter().any(|program| std::process::Command::new(program).arg("-v").output().is_err()) {
-        assert!(std::env::var_os("CI").is_none(), "CI must have tesseract and pdftoppm");
-        return println!("skipped the rest: it needs tesseract and pdftoppm");
+        skip::<()>("tesseract and pdftoppm");
+        return;
     }
     let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
     assert!(read(&tenant, fixture("scan.pdf")).await.1.ends_with("custa caro."));

@@ -50,7 +50,7 @@ async fn the_server_works_behind_the_wall_and_a_failed_transaction_leaves_nothin
     if !has_postgres() {
         return;
     }
-    let app = TestApp::builder().config("database.max_connections = 1").start().await;
+    let mut app = TestApp::builder().config("database.max_connections = 1").start().await;
     let (first, second) = (app.tenant().await, app.tenant().await);
     // Fails the first tenant's transaction, and shows whom each other one runs as.
     let witness = format!(
@@ -58,7 +58,6 @@ async fn the_server_works_behind_the_wall_and_a_failed_transaction_leaves_nothin
         ALTER TABLE api_keys ADD COLUMN written_as TEXT DEFAULT current_user || ' ' || current_setting('portaria.tenant', TRUE)",
         first.id
     );
-    let mut app = app;
     app.stop();
     app.database.run(&witness).await.unwrap();
     app.launch().await;

@@ -130,7 +130,7 @@ async fn without_the_model_search_is_by_keywords_says_so_and_keeps_trying() {
         &uploaded["warning"],
         &found["warning"],
         &tenant.ask("extractive", "gate").await.ok()["portaria"]["warning"],
-        &app.user("").get("/readyz").await.ok()["warnings"][0],
+        &app.stranger().get("/readyz").await.ok()["warnings"][0],
     ] {
         assert!(
             warning.as_str().unwrap().contains("(BM25) alone until it is: it could not be downloaded"),
