@@ -163,7 +163,7 @@ async fn another_tenants_id_answers_as_one_that_never_existed() {
     let (app, first) = TestApp::with_tenant(Provider::echo()).await;
     let second = app.tenant().await;
     let document = first.note("public", "The vault code is in the safe.").await;
-    let request = first.ask("gpt-4o", "hello").await.header("x-request-id").unwrap().to_owned();
+    let request = first.ask("gpt-4o", "hello").await.request_id().to_owned();
     let first_id = async |path| first.list(path).await[0]["id"].as_str().unwrap().to_owned();
     first.post("/v1/provider-keys", json!({"provider": "openai", "api_key": "sk-own"})).await.ok();
     let role = first.post("/v1/roles", json!({"name": "own", "permissions": []})).await.id();

@@ -102,7 +102,7 @@ async fn the_agent_answers_from_the_demo_with_results_masked_arguments_restored_
         assert_eq!(if stream { reply.chunks().pop().unwrap() } else { reply.ok() }["usage"], usage(44, 28));
         let outcomes = json!(["invalid_request", "invalid_request", "ok", "ok"]);
         assert_eq!(column(extension(&reply)["tools"].as_array().unwrap(), "outcome"), outcomes);
-        let receipt = tenant.get(&format!("/v1/requests/{}", reply.header("x-request-id").unwrap())).await.ok();
+        let receipt = tenant.get(&format!("/v1/requests/{}", reply.request_id())).await.ok();
         assert_eq!(column(receipt["tools"].as_array().unwrap(), "outcome"), outcomes);
     }
     assert_eq!(column(&tenant.usage_events().await, "tool_calls"), json!([2, 1, 1, 0, 2, 1, 1, 0]));

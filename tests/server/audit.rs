@@ -133,7 +133,7 @@ async fn a_receipt_is_for_its_caller_and_for_auditors() {
     let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
     let (asker, other) = (tenant.add_user("viewer", "public").await, tenant.add_user("viewer", "public").await);
     let document = tenant.note("public", "Write to desk@farol.example for a badge.").await;
-    let path = format!("/v1/requests/{}", asker.ask("gpt-4o+rag", "badge?").await.header("x-request-id").unwrap());
+    let path = format!("/v1/requests/{}", asker.ask("gpt-4o+rag", "badge?").await.request_id());
 
     let receipt = asker.get(&path).await.ok();
 

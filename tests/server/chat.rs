@@ -104,11 +104,8 @@ async fn a_provider_that_fails_gives_a_clear_error_and_one_row() {
 
 #[tokio::test]
 async fn a_provider_that_is_down_costs_nothing() {
-    // Bound and not listening, so no other test can take the port.
-    let socket = tokio::net::TcpSocket::new_v4().unwrap();
-    socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    let app =
-        TestApp::builder().env("OPENAI_BASE_URL", format!("http://{}/v1", socket.local_addr().unwrap())).start().await;
+    let (_held, closed) = closed_port();
+    let app = TestApp::builder().env("OPENAI_BASE_URL", format!("http://{closed}/v1")).start().await;
     let tenant = app.tenant().await;
 
     tenant.ask("gpt-4o", "hi").await.refused(502, "provider_unreachable", "cannot be reached");

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Stdio;
 
 use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::TcpListener;
 use tokio::process::Command;
 
 use crate::support::*;
@@ -81,14 +81,6 @@ fn configured(folder: &Path, words: &str, toml: &str) -> Command {
     let mut command = portaria(&format!("{words} --config p.toml --listen {ANY_PORT}"));
     command.current_dir(folder).env("HF_HOME", "models");
     command
-}
-
-/// Its address refuses connections for as long as the socket is held.
-fn closed_port() -> (TcpSocket, String) {
-    let socket = TcpSocket::new_v4().unwrap();
-    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let address = socket.local_addr().unwrap().to_string();
-    (socket, address)
 }
 
 fn names_in(folder: &Path) -> Vec<String> {

@@ -23,7 +23,7 @@ async fn a_receipt_shows_what_the_provider_saw_to_the_caller_who_asked_and_for_a
     tenant.note("internal", "The rota is kept by ana@farol.example.").await;
     let user = tenant.add_user("viewer", "internal").await;
     let question = chat("gpt-4o+rag", "Who keeps the rota?");
-    let receipt = |reply: Reply| format!("/v1/requests/{}", reply.header("x-request-id").unwrap());
+    let receipt = |reply: Reply| format!("/v1/requests/{}", reply.request_id());
     let kept = receipt(Reply::of(user.start_chat(&question).header(KEEP_PROMPT, "true")).await);
 
     let saw = user.get(&kept).await.ok()["provider_saw"].take();

@@ -168,8 +168,7 @@ async fn expired_responses_are_removed() {
     app.database.run("UPDATE responses SET expires_at = 1").await.unwrap();
     let kept = tenant.post("/v1/responses", request).await.id();
 
-    app.stop();
-    app.launch().await;
+    app.restart().await;
 
     eventually("the old one goes", async || (app.database.count("responses").await == 1).then_some(())).await;
     tenant.get(&format!("/v1/responses/{kept}")).await.ok();

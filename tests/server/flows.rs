@@ -26,6 +26,15 @@ async fn connect_mail(tenant: &User, mailbox: &Mailbox) {
     tenant.post("/v1/integrations", json!({"type": "email", "smtp": smtp, "secret": "s3cret-Zq81"})).await.ok();
 }
 
+/// With no approval, so that it is on its way at once.
+async fn pay_a_bill(tenant: &User) -> String {
+    tenant.add("flows", json!({"type": "pagamento", "require_approval": false})).await;
+    let bill =
+        tenant.add("pagamentos", json!({"cedente": "A", "valor": 1, "vencimento": day(1), "classificacao": "x"})).await;
+    tenant.act(&bill, "pay").await.ok();
+    bill
+}
+
 fn assert_signed(request: &Recorded, secret: &Value) {
     let key = BASE64_STANDARD.decode(&secret.as_str().unwrap()["whsec_".len()..]).unwrap();
     let signed = format!(
@@ -88,20 +97,14 @@ async fn a_reminder_is_drafted_approved_and_mailed_once_and_its_events_reach_a_w
         json!({"cobranca_id": id_of(&late), "tenant_id": tenant.id, "approved_by": tenant.id_of_owner()}),
     );
     assert_has(&calls[1].body["data"], json!({"cobranca_id": id_of(&late), "channel": "email"}));
-    let mut heard = String::new();
-    while !heard.contains("event: cobranca.sent") {
-        heard += str::from_utf8(&stream.chunk().await.unwrap().unwrap()).unwrap();
-    }
+    let heard = read_until(&mut stream, "event: cobranca.sent").await;
     let kinds = Vec::from_iter(heard.lines().filter_map(|line| line.strip_prefix("event: ")));
     assert_eq!(kinds, ["hil.pending", "cobranca.approved", "hil.resolved", "cobranca.sent"]);
     assert!(editor.list("/v1/events").await.is_empty());
     let first = clerk.list("/v1/events").await[0]["id"].as_str().unwrap().to_owned();
     let mut resumed =
         clerk.request(Method::GET, "/v1/events/stream").header("last-event-id", first).send().await.unwrap();
-    heard.clear();
-    while !heard.contains("event: ") {
-        heard += str::from_utf8(&resumed.chunk().await.unwrap().unwrap()).unwrap();
-    }
+    let heard = read_until(&mut resumed, "event: ").await;
     assert_eq!(heard.lines().find_map(|line| line.strip_prefix("event: ")), Some("cobranca.approved"));
 }
 
@@ -128,10 +131,7 @@ async fn a_message_that_may_have_arrived_is_not_sent_again_until_a_person_says_s
 #[tokio::test]
 async fn a_bill_that_is_deleted_on_its_way_can_be_paid_once_restored() {
     let (_app, tenant) = start(TestApp::builder().config(LOCAL_DELIVERIES)).await;
-    tenant.add("flows", json!({"type": "pagamento", "require_approval": false})).await;
-    let bill =
-        tenant.add("pagamentos", json!({"cedente": "A", "valor": 1, "vencimento": day(1), "classificacao": "x"})).await;
-    tenant.act(&bill, "pay").await.ok();
+    let bill = pay_a_bill(&tenant).await;
     eventually("it waits for an ERP", async || {
         tenant.list("/v1/deliveries?status=pending").await.pop().filter(|one| one["error"].is_string())
     })
@@ -156,10 +156,7 @@ async fn a_server_killed_while_paying_does_not_pay_twice() {
         .post("/v1/integrations", json!({"type": "erp", "url": format!("http://{}", erp.local_addr().unwrap())}))
         .await
         .ok();
-    tenant.add("flows", json!({"type": "pagamento", "require_approval": false})).await;
-    let bill =
-        tenant.add("pagamentos", json!({"cedente": "A", "valor": 1, "vencimento": day(1), "classificacao": "x"})).await;
-    tenant.act(&bill, "pay").await.ok();
+    let bill = pay_a_bill(&tenant).await;
     let _unanswered = erp.accept().await.unwrap();
     app.kill();
     app.launch().await;

@@ -67,7 +67,7 @@ async fn start() -> Setting {
         tenant.id, other.id
     );
     std::fs::write(app.config_file(), config).unwrap();
-    app.move_clock(0.0).await;
+    app.restart().await;
     let now = chrono::Utc::now().timestamp();
     let claims = json!({"iss": url, "aud": "portaria", "sub": "u1", "iat": now - 100, "exp": now + 3600, "tenant_id": tenant.id, "role": "viewer"});
     Setting { app, tenant, other, key, published, claims }

@@ -61,8 +61,7 @@ async fn reasoning_and_signatures_reach_the_provider_again_unchanged_and_only_fo
         ];
         history.extend(calls.iter().map(|call| json!({"role": "tool", "tool_call_id": call["id"], "content": "done"})));
         let next_turn = json!({"model": model, "messages": history, "tools": tools()});
-        app.stop();
-        app.launch().await;
+        app.restart().await;
 
         tenant.chat(next_turn.clone()).await.ok();
         assert_eq!(providers.last().body.pointer(pointer), Some(material));
@@ -310,13 +309,9 @@ async fn an_interrupted_stream_under_an_alias_is_priced_by_the_real_model_and_it
         .start()
         .await;
     let tenant = app.tenant().await;
-    let (mut response, mut received) = (
-        tenant.start_chat(&with(chat("smart", "thereabouts"), json!({"stream": true}))).send().await.unwrap(),
-        String::new(),
-    );
-    while !received.contains(r#""content":"e""#) {
-        received += &String::from_utf8_lossy(&response.chunk().await.unwrap().unwrap());
-    }
+    let mut response =
+        tenant.start_chat(&with(chat("smart", "thereabouts"), json!({"stream": true}))).send().await.unwrap();
+    read_until(&mut response, r#""content":"e""#).await;
 
     drop(response);
 

@@ -65,9 +65,7 @@ async fn json_logs_are_json_and_masked() {
             .iter()
             .any(|line| line["level"] == "DEBUG" && line["message"].as_str().unwrap().ends_with("bad \"[CPF]\""))
     );
-    assert!(
-        lines.iter().any(|line| line["request_id"] == reply.header("x-request-id").unwrap() && line["status"] == 400)
-    );
+    assert!(lines.iter().any(|line| line["request_id"] == reply.request_id() && line["status"] == 400));
 }
 
 #[tokio::test]

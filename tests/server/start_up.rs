@@ -24,8 +24,7 @@ async fn the_first_start_prints_keys_and_a_curl_line_that_works_when_pasted() {
     owner.ask("gpt-4o", "hi").await.refused(404, "model_not_found", "OPENAI_API_KEY");
     assert_eq!(fs::metadata(app.data_dir().join("master.key")).unwrap().permissions().mode() & 0o777, 0o600);
 
-    app.stop();
-    app.launch().await;
+    app.restart().await;
 
     assert!(!app.banner.contains("ptr_") && paste(&app).contains("30 calendar days"));
     assert_eq!((owner.list("/v1/documents").await.len(), root.list("/admin/tenants").await.len()), (3, 1));

@@ -254,11 +254,15 @@ impl TestApp {
         self.url = self.banner.split_whitespace().find(|word| word.contains("://")).unwrap().to_owned();
     }
 
+    pub async fn restart(&mut self) {
+        self.stop();
+        self.launch().await;
+    }
+
     /// Restarts it with its clock this far ahead of the real one.
     pub async fn move_clock(&mut self, days: f64) {
-        self.stop();
         self.set_env("PORTARIA_TEST_CLOCK_AHEAD_SECONDS", ((days * 86_400.0) as i64).to_string());
-        self.launch().await;
+        self.restart().await;
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -167,6 +167,10 @@ impl Reply {
         self.headers.get(name).map(|value| value.to_str().unwrap())
     }
 
+    pub fn request_id(&self) -> &str {
+        self.header("x-request-id").unwrap()
+    }
+
     #[track_caller]
     pub fn ok(&self) -> Value {
         assert_eq!(self.status, 200, "{}", self.body);

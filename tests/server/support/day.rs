@@ -61,10 +61,7 @@ pub async fn live(app: &TestApp) -> Day {
     person.export(&person.path()).await;
 
     let theirs = tenant.conversation(json!({"metadata": {"about": NAME}})).await;
-    ids.insert(
-        "requests",
-        tenant.say(&theirs, &format!("wombatesco: {both}")).await.header("x-request-id").unwrap().into(),
-    );
+    ids.insert("requests", tenant.say(&theirs, &format!("wombatesco: {both}")).await.request_id().into());
     tenant.say(&theirs, &format!("{} {both}", "long ".repeat(5000))).await.ok();
     ids.insert("conversations", theirs);
     ids.insert("responses", tenant.post("/v1/responses", json!({"model": "gpt-4o", "input": both})).await.id());

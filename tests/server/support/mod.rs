@@ -16,6 +16,8 @@ pub mod smtp;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use tokio::net::TcpSocket;
+
 pub use app::{Builder, ROOT_KEY, TestApp};
 pub use client::{Reply, Tenant, User};
 pub use database::TestDatabase;
@@ -43,6 +45,23 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
         tokio::time::sleep(Duration::from_millis(25)).await;
     }
     panic!("never happened: {what}");
+}
+
+/// Its address refuses connections, and no other test can take it, for as long as the socket is held.
+pub fn closed_port() -> (TcpSocket, String) {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let address = socket.local_addr().unwrap().to_string();
+    (socket, address)
+}
+
+/// What a stream gives, up to the piece that completes `text`.
+pub async fn read_until(stream: &mut reqwest::Response, text: &str) -> String {
+    let mut received = Vec::new();
+    while memchr::memmem::find(&received, text.as_bytes()).is_none() {
+        received.extend_from_slice(&stream.chunk().await.unwrap().unwrap());
+    }
+    String::from_utf8(received).unwrap()
 }
 
 pub fn chat(model: &str, question: &str) -> Value {
