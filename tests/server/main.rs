@@ -23,6 +23,7 @@ mod clients;
 mod console;
 mod conversations;
 mod dialects;
+mod doctor;
 mod documents;
 mod embedding_models;
 mod embeddings;

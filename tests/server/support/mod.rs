@@ -1,5 +1,6 @@
 mod app;
 mod client;
+pub mod command;
 mod database;
 pub mod day;
 pub mod native;
