@@ -6,6 +6,7 @@ use axum::response::Response;
 use futures_util::stream;
 use tokio::sync::Semaphore;
 
+use crate::support::command::{Ran, portaria, run};
 use crate::support::provider::{completion, delta, ending, event_stream, say, usage};
 use crate::support::records::*;
 use crate::support::*;
@@ -80,14 +81,8 @@ async fn the_agent_answers_from_the_demo_with_results_masked_arguments_restored_
         _ => unreachable!(),
     });
     let (app, tenant) = TestApp::with_tenant(model).await;
-    let demo = || {
-        std::process::Command::new(env!("CARGO_BIN_EXE_portaria"))
-            .args(["demo", "--url", &app.url])
-            .env("PORTARIA_KEY", &tenant.key)
-            .output()
-            .unwrap()
-    };
-    assert_eq!([demo().status.success(), demo().status.success()], [true, false]);
+    run(&app, &tenant, "demo").await.text();
+    assert_ne!(run(&app, &tenant, "demo").await.code, 0);
     assert_eq!(tenant.record("alerts/summary?group_by=type").await["groups"].as_array().unwrap().len(), 4);
 
     for stream in [false, true] {
@@ -301,17 +296,11 @@ async fn the_tools_suite_scores_a_model_and_finds_every_role_refused_what_is_not
         }))
         .start()
         .await;
-    let (url, folder) = (app.url.clone(), tempfile::tempdir().unwrap());
+    let folder = tempfile::tempdir().unwrap();
     let scores = folder.path().join("scores.json");
-    let mut eval = tokio::process::Command::new(env!("CARGO_BIN_EXE_portaria"));
-    let output = eval
-        .args(["eval", "tools", "--errors", "--model", "gpt-4o", "--url", &url, "--json"])
-        .arg(&scores)
-        .env("PORTARIA_ROOT_KEY", ROOT_KEY)
-        .output()
-        .await
-        .unwrap();
-    let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    let mut eval = portaria(&format!("eval tools --errors --model gpt-4o --url {} --json", app.url));
+    let ran = Ran::of(eval.arg(&scores).env("PORTARIA_ROOT_KEY", ROOT_KEY)).await;
+    let said = format!("{}{}", ran.stdout, ran.stderr);
     let scores: Value = serde_json::from_slice(&std::fs::read(scores).expect(&said)).unwrap();
     let (whole, one) = (1.0, 1.0 / 24.0);
     let expected = json!({"right_tool_offered": whole, "expected_arguments_accepted": whole, "right_tool": one, "right_arguments": one, "open_to_their_roles": whole, "refused_to_other_roles": whole});

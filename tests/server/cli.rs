@@ -83,6 +83,43 @@ async fn what_ingest_sends_search_finds() {
 }
 
 #[tokio::test]
+async fn ingest_makes_the_server_match_a_folder() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let folder = app.data_dir().with_file_name("políticas");
+    fs::create_dir(&folder).unwrap();
+    let write = |name: &str, content: &str| fs::write(folder.join(name), content).unwrap();
+    let ingest = async |flag: &str| {
+        let ran = Ran::of(command_of(&app, &tenant, "ingest").arg(&folder).arg(flag)).await;
+        (ran.code, ran.stdout)
+    };
+    tenant.note("public", "From elsewhere.").await;
+    for (name, content) in [("a b.txt", "Ten."), ("gone.md", "Soon gone."), ("same.txt", "Same."), ("empty.txt", "")] {
+        write(name, content);
+    }
+
+    let first = ingest("--access-level=restricted").await;
+    write("a b.txt", "Twelve.");
+    ["gone.md", "empty.txt"].iter().for_each(|name| fs::remove_file(folder.join(name)).unwrap());
+    let second = ingest("--delete").await;
+
+    assert_eq!(
+        first,
+        (
+            1,
+            "políticas/empty.txt: the file is empty: it holds no text\n3 sent, 0 unchanged, 0 deleted, 1 refused\n"
+                .into()
+        )
+    );
+    assert_eq!(second, (0, "1 sent, 1 unchanged, 1 deleted, 0 refused\n".into()));
+    let documents = eventually("the new version takes over", async || {
+        Some(tenant.list("/v1/documents").await).filter(|all| all.len() == 3)
+    })
+    .await;
+    assert_eq!(column(&documents, "title"), json!(["note.txt", "políticas/same.txt", "políticas/a b.txt"]));
+    assert_eq!((&documents[2]["version"], &documents[2]["access_level"]), (&json!(2), &json!("restricted")));
+}
+
+#[tokio::test]
 async fn a_tenant_is_created_suspended_and_resumed() {
     let app = TestApp::start().await;
     let root = app.root();

@@ -99,51 +99,6 @@ async fn a_start_that_cannot_work_stops_with_its_cause() {
 }
 
 #[tokio::test]
-async fn ingest_makes_the_server_match_a_folder() {
-    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
-    let folder = app.data_dir().with_file_name("políticas");
-    fs::create_dir(&folder).unwrap();
-    let write = |name: &str, content: &str| fs::write(folder.join(name), content).unwrap();
-    let ingest = |flag: &str| {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_portaria"));
-        let output = command
-            .arg("ingest")
-            .arg(&folder)
-            .args(["--url", &app.url, flag])
-            .env("PORTARIA_KEY", &tenant.key)
-            .env("no_proxy", "*")
-            .output()
-            .unwrap();
-        (output.status.code(), String::from_utf8(output.stdout).unwrap())
-    };
-    tenant.note("public", "From elsewhere.").await;
-    for (name, content) in [("a b.txt", "Ten."), ("gone.md", "Soon gone."), ("same.txt", "Same."), ("empty.txt", "")] {
-        write(name, content);
-    }
-
-    let first = ingest("--access-level=restricted");
-    write("a b.txt", "Twelve.");
-    ["gone.md", "empty.txt"].iter().for_each(|name| fs::remove_file(folder.join(name)).unwrap());
-    let second = ingest("--delete");
-
-    assert_eq!(
-        first,
-        (
-            Some(1),
-            "políticas/empty.txt: the file is empty: it holds no text\n3 sent, 0 unchanged, 0 deleted, 1 refused\n"
-                .into()
-        )
-    );
-    assert_eq!(second, (Some(0), "1 sent, 1 unchanged, 1 deleted, 0 refused\n".into()));
-    let documents = eventually("the new version takes over", async || {
-        Some(tenant.list("/v1/documents").await).filter(|all| all.len() == 3)
-    })
-    .await;
-    assert_eq!(column(&documents, "title"), json!(["note.txt", "políticas/same.txt", "políticas/a b.txt"]));
-    assert_eq!((&documents[2]["version"], &documents[2]["access_level"]), (&json!(2), &json!("restricted")));
-}
-
-#[tokio::test]
 async fn reindex_mends_a_damaged_index() {
     let (mut app, tenant) = TestApp::with_tenant(Provider::echo()).await;
     tenant.note("public", "The gate opens at seven.").await;
