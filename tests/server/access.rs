@@ -1,3 +1,6 @@
+use reqwest::Method;
+
+use crate::support::people::text;
 use crate::support::*;
 
 #[tokio::test]
@@ -215,4 +218,120 @@ async fn lists_are_paged_in_either_order() {
     assert_eq!(page(format!("limit=2&after={}", ids[1].as_str().unwrap())).await, (json!(ids[2..]), false));
     assert_eq!(page("limit=1&order=desc".into()).await, (json!([ids[3]]), true));
     tenant.get("/v1/users?limit=1001").await.refused(400, "invalid_request", "limit");
+}
+
+#[tokio::test]
+async fn a_key_can_carry_less_than_its_user_and_cannot_make_one_with_more() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let (open, _) =
+        (tenant.note("public", "The fee is ten.").await, tenant.note("confidential", "The fee will double.").await);
+    let key = |more| with(json!({"user_id": tenant.id_of_owner()}), more);
+    let narrow =
+        app.key_for(&tenant, key(json!({"permissions": ["rag.query", "user.manage"], "access_level": "public"}))).await;
+
+    assert_eq!(column(&narrow.search("fee").await, "document_id"), json!([open]));
+    narrow.get("/v1/audit").await.refused(403, "permission_denied", "audit.view");
+    for (path, body) in [
+        ("/v1/keys".into(), key(json!({}))),
+        (format!("{}/invitation", tenant.path()), json!({})),
+        (format!("{}/export", tenant.path()), json!({})),
+    ] {
+        assert_eq!(narrow.post(&path, body).await.status, 403, "{path}");
+    }
+    let expiring = app.key_for(&tenant, key(json!({"expires_at": "2099-01-01T00:00:00Z"}))).await;
+    expiring.post("/v1/keys", key(json!({}))).await.refused(403, "permission_denied", "lasts");
+    expiring.post(&format!("{}/invitation", tenant.path()), json!({})).await.refused(
+        403,
+        "permission_denied",
+        "never expires",
+    );
+    let viewer = tenant.add_user("viewer", "public").await;
+    for (more, cause) in
+        [(json!({"permissions": ["audit.view"]}), "audit.view"), (json!({"access_level": "internal"}), "above")]
+    {
+        tenant.post("/v1/keys", with(json!({"user_id": viewer.id}), more)).await.refused(400, "invalid_request", cause);
+    }
+}
+
+#[tokio::test]
+async fn a_front_end_acts_for_each_named_user_with_their_level_and_usage_and_under_its_own_budget() {
+    const ANA: &str = "ana@farol.example";
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let ana = app.member(&tenant, ANA, "Ana").await;
+    let (admin, boss) = (tenant.add_user("admin", "restricted").await, tenant.add_user("manager", "restricted").await);
+    tenant.note("restricted", "The fee will double.").await;
+    let new = json!({"user_id": admin.id, "acts_for_users": true, "permissions": ["rag.query", "model.call"]});
+    let key = tenant.post("/v1/keys", new).await.ok();
+    let front_end = app.user(text(&key["key"]));
+    let ask = async |header: &str, user: &str| {
+        Reply::of(front_end.start_chat(&chat("gpt-4o+rag", "fee?")).header(header, user)).await
+    };
+
+    assert_eq!(ask("x-portaria-user", text(&boss.id)).await.citations().len(), 1);
+    assert_eq!(ask("x-openwebui-user-email", "ANA@farol.example").await.citations().len(), 0);
+
+    let events = tenant.usage_events().await;
+    assert_eq!(
+        (column(&events, "user_id"), column(&events, "key_id")),
+        (json!([boss.id, ana.id]), json!([key["id"], key["id"]]))
+    );
+    front_end.ask("gpt-4o", "hi").await.refused(401, "unknown_user", "X-Portaria-User");
+    front_end.get("/v1/models").await.ok();
+    ask("x-portaria-user", "nobody@farol.example").await.refused(401, "unknown_user", "not in this tenant");
+    ask("x-portaria-user", text(&app.tenant().await.id_of_owner())).await.refused(
+        401,
+        "unknown_user",
+        "not in this tenant",
+    );
+    ask("x-portaria-user", "owner@farol.example").await.refused(403, "permission_denied", "owner");
+    Reply::of(admin.start_chat(&chat("gpt-4o", "hi")).header("x-portaria-user", ANA)).await.refused(
+        403,
+        "permission_denied",
+        "acts_for_users",
+    );
+    let as_boss = |path| Reply::of(front_end.request(Method::GET, path).header("x-portaria-user", text(&boss.id)));
+    assert_eq!([as_boss("/v1/usage").await.status, as_boss("/v1/sessions").await.status], [403, 403]);
+
+    // Each of the two calls took 18 tokens.
+    tenant.put(&format!("/v1/keys/{}/limits", text(&key["id"])), json!({"limits": {"tokens_per_day": 36}})).await.ok();
+    ask("x-portaria-user", text(&admin.id)).await.refused(429, "insufficient_quota", "used up");
+    tenant.patch(&ana.path(), json!({"status": "inactive"})).await.ok();
+    ask("x-portaria-user", ANA).await.refused(401, "invalid_api_key", "inactive");
+}
+
+#[tokio::test]
+async fn a_role_is_changed_for_its_holders_at_once_and_never_beyond_the_one_who_changes_it() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let role = format!(
+        "/v1/roles/{}",
+        tenant.post("/v1/roles", json!({"name": "hr", "permissions": ["user.manage", "usage.view"]})).await.id()
+    );
+    let (low, high) = (tenant.add_user("hr", "public").await, tenant.add_user("hr", "restricted").await);
+    high.patch(&role, json!({"permissions": ["user.manage", "audit.view"]})).await.refused(
+        403,
+        "permission_denied",
+        "audit.view",
+    );
+    low.patch(&role, json!({"permissions": []})).await.refused(403, "permission_denied", "restricted");
+    low.get("/v1/usage").await.ok();
+    high.patch(&role, json!({"permissions": ["user.manage"]})).await.ok();
+    low.get("/v1/usage").await.refused(403, "permission_denied", "usage.view");
+}
+
+#[tokio::test]
+async fn a_body_that_is_held_back_does_not_outwait_a_dismissal() {
+    let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let admin = tenant.add_user("admin", "internal").await;
+    let (pieces, mut arriving) = tokio::sync::mpsc::unbounded_channel::<Result<&str, std::io::Error>>();
+    let body = reqwest::Body::wrap_stream(futures_util::stream::poll_fn(move |context| arriving.poll_recv(context)));
+    let reply = tokio::spawn(Reply::of(admin.request(Method::PATCH, &admin.path()).body(body)));
+    pieces.send(Ok(r#"{"role": "admin""#)).unwrap();
+    tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+
+    tenant.patch(&admin.path(), json!({"role": "viewer"})).await.ok();
+    pieces.send(Ok("}")).unwrap();
+    drop(pieces);
+
+    assert_eq!(reply.await.unwrap().status, 403);
+    assert_eq!(tenant.get(&admin.path()).await.ok()["role"], "viewer");
 }
