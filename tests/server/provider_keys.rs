@@ -1,3 +1,6 @@
+use std::io::ErrorKind;
+use std::net::TcpListener;
+
 use axum::response::{IntoResponse, Redirect};
 
 use crate::support::*;
@@ -7,6 +10,14 @@ const ALLOW_PRIVATE: &str = "upstream.allow_private_tenant_urls = true";
 
 fn own_key(base_url: Option<&str>) -> Value {
     json!({"provider": "openai", "api_key": OWN_KEY, "base_url": base_url})
+}
+
+/// A bare socket and its URL. A stand-in would record nothing of a TLS connection.
+fn private_server() -> (TcpListener, String) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    listener.set_nonblocking(true).unwrap();
+    let url = format!("https://{}", listener.local_addr().unwrap());
+    (listener, url)
 }
 
 #[tokio::test]
@@ -60,19 +71,17 @@ async fn a_refused_key_is_not_echoed_and_does_not_fall_back() {
 #[tokio::test]
 async fn a_tenants_url_cannot_reach_a_private_address() {
     let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
-    let inside = Provider::echo();
-    let https = inside.url.replace("http:", "https:");
+    let (inside, https) = private_server();
     tenant.post("/v1/provider-keys", own_key(Some(&https))).await.refused(400, "invalid_request", "loopback");
-    tenant.post("/v1/provider-keys", own_key(Some(&inside.url.replace("127.0.0.1", "localhost")))).await.refused(
-        400,
-        "invalid_request",
-        "https",
-    );
+    tenant
+        .post("/v1/provider-keys", own_key(Some(&https.replace("https://127.0.0.1", "http://localhost"))))
+        .await
+        .refused(400, "invalid_request", "https");
     tenant.post("/v1/provider-keys", own_key(Some(&https.replace("127.0.0.1", "localhost")))).await.ok();
 
     tenant.ask("gpt-4o", "hi").await.refused(502, "provider_url_refused", "loopback");
 
-    assert!(inside.requests().is_empty());
+    assert_eq!(inside.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
 }
 
 #[tokio::test]
@@ -122,8 +131,7 @@ async fn a_key_can_be_tested_and_rotated_in_place() {
 #[tokio::test]
 async fn a_tenants_service_account_cannot_send_its_token_request_to_a_private_address() {
     let (_app, tenant) = TestApp::with_tenant(Provider::echo()).await;
-    let inside = Recorder::new(native::answer);
-    let https = inside.url.replace("http:", "https:");
+    let (inside, https) = private_server();
     let named = https.replace("127.0.0.1", "localhost");
     let key = |token_uri: &str| json!({"provider": "vertex", "base_url": named, "api_key": native::service_account(token_uri)});
     tenant.post("/v1/provider-keys", key(&https)).await.refused(400, "invalid_request", "token_uri");
@@ -136,7 +144,7 @@ async fn a_tenants_service_account_cannot_send_its_token_request_to_a_private_ad
 
     tenant.ask("vertex/gemini-3.8-flash", "hi").await.refused(502, "provider_url_refused", "loopback");
 
-    assert!(inside.requests().is_empty());
+    assert_eq!(inside.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
 }
 
 #[tokio::test]
