@@ -39,7 +39,7 @@ async def main():
             assert wrong.is_error and "no such field" in wrong.content[0].text and "QX" not in wrong.content[0].text
 
         async with connect(viewer, mode) as client:
-            assert all(tool.annotations.read_only_hint for tool in (await client.list_tools()).tools)
+            assert {tool.annotations.read_only_hint for tool in (await client.list_tools()).tools} == {True}
             refused = await client.call_tool("operators_update", {"id": operator["id"], "role": "chief"})
             assert refused.is_error and "operators.write" in refused.content[0].text
             assert (await client.call_tool("operators_list", {"full_name": name})).is_error

@@ -43,7 +43,7 @@ async fn a_key_is_shown_once_stored_hashed_and_stops_when_revoked() {
     let (user, path) = (app.user(issued.ok()["key"].as_str().unwrap()), format!("/v1/keys/{}", issued.id()));
     assert_eq!(user.get("/v1/me").await.ok()["role"], "owner");
     assert_eq!(tenant.get(&path).await.ok()["name"], "laptop");
-    assert!(!tenant.get("/v1/keys").await.body.contains(&user.key) && !app.leaks(&user.key).await);
+    assert!(!tenant.body_of("/v1/keys").await.contains(&user.key) && !app.leaks(&user.key).await);
 
     tenant.delete(&path).await.ok();
 

@@ -102,8 +102,9 @@ async fn the_agent_answers_from_the_demo_with_results_masked_arguments_restored_
     }
     assert_eq!(column(&tenant.usage_events().await, "tool_calls"), json!([2, 1, 1, 0, 2, 1, 1, 0]));
     tenant.ask("gpt-4o", "Is fontoura on duty?").await;
+    assert!(app.provider.last_prompt().ends_with(" on duty?"));
     let seen = String::from_iter(app.provider.requests().into_iter().map(|seen| seen.raw))
-        + &tenant.get("/v1/audit?limit=1000").await.body;
+        + &tenant.body_of("/v1/audit?limit=1000").await;
     for secret in ["Helena", "Brand", "VG-1041", "529.982", "99876", "fontoura"] {
         assert!(!seen.contains(secret), "{secret}");
     }

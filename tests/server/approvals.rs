@@ -66,7 +66,7 @@ async fn an_approval_goes_stale_when_its_record_or_its_askers_rights_change() {
         "invalid_request",
         "amount",
     );
-    assert!(!tenant.get("/v1/audit?action=tool.call").await.body.contains("4321.5"));
+    assert!(!tenant.body_of("/v1/audit?action=tool.call").await.contains("4321.5"));
     let delete = tenant.tool("cobrancas_delete", json!({"id": id_of(&path)})).await.ok();
     let manager = tenant.add_user("manager", "internal").await;
     manager.approve(&delete).await.refused(403, "permission_denied", "cobrancas.delete");

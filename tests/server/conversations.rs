@@ -173,7 +173,7 @@ async fn a_failed_call_stores_nothing_a_stopped_one_what_it_got_and_tool_calls_k
     tenant.say(&id, "time?").await.ok();
     let result = json!({"role": "tool", "tool_call_id": "call_1", "content": "noon"});
     tenant.chat(json!({"model": "gpt-4o", "conversation": id, "messages": [result]})).await.ok();
-    assert_eq!(sent(&app)[1]["tool_calls"][0]["id"], sent(&app)[2]["tool_call_id"]);
+    assert_eq!([&sent(&app)[1]["tool_calls"][0]["id"], &sent(&app)[2]["tool_call_id"]], ["call_1"; 2]);
 
     let id = tenant.conversation(json!({})).await;
     join_all(["a", "b", "c", "d"].map(|text| tenant.say(&id, text))).await;

@@ -200,7 +200,7 @@ async fn an_erasure_that_a_crash_cuts_short_is_finished_by_the_next_start() {
 
     let certificate = eventually("it ends", async || tenant.list("/v1/erasures?status=completed").await.pop()).await;
     assert_eq!(removed(&certificate), ["conversations", "messages", "audit_logs"]);
-    assert!(!tenant.get("/v1/audit").await.body.contains(DIARY));
+    assert!(!tenant.body_of("/v1/audit").await.contains(DIARY));
     assert_eq!(
         (tenant.usage_events().await.len(), &tenant.get("/v1/audit/verify").await.ok()["ok"]),
         (2, &json!(true))
@@ -233,7 +233,8 @@ async fn deleting_a_tenant_leaves_no_row_file_or_key_and_spares_the_others() {
     for table in tables {
         assert_eq!(app.database.count(&format!("{table} WHERE tenant_id = '{}'", tenant.id)).await, 0, "{table}");
     }
-    assert!(app.stored_files().await.iter().all(|name| name.contains(&other.id)));
+    let files = app.stored_files().await;
+    assert!(!files.is_empty() && files.iter().all(|name| name.contains(&other.id)), "{files:?}");
     // The default tenant's key, and the other's.
     assert_eq!(app.database.count("tenants WHERE wrapped_key IS NOT NULL").await, 2);
     assert!(!app.leaks("NF-1").await);

@@ -27,7 +27,8 @@ async fn an_export_holds_its_subjects_data_with_amounts_only_for_those_who_may_s
     assert!(own.lines("messages.jsonl")[2].to_string().len() > 25_000 && own.text("audit.jsonl").contains(DIARY));
     assert_eq!((costs(&own), own.lines("records/cobrancas.jsonl").len()), (vec!["[AMOUNT]".to_owned(); 4], 1));
     assert!(!own.holds("wombatesco") && !own.holds("owner@") && !own.holds("argon2"));
-    assert!(costs(&tenant.export(&person.path()).await).iter().all(|cost| cost.parse::<f64>().unwrap() > 0.0));
+    let shown = costs(&tenant.export(&person.path()).await);
+    assert!(shown.len() == 4 && shown.iter().all(|cost| cost.parse::<f64>().unwrap() > 0.0), "{shown:?}");
     person.post(&format!("{}/export", tenant.path()), json!({})).await.refused(
         403,
         "permission_denied",

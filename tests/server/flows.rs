@@ -263,7 +263,8 @@ async fn a_boleto_is_read_checked_classified_and_handed_to_the_erp_once_approved
     tenant.patch(&at(&path), json!({"valor": "9999"})).await.refused(409, "conflict", "valor");
     tenant.wait_for_status(&path, "sent").await;
     let calls = erp.requests();
-    assert_eq!((calls.len(), calls[0].header("idempotency-key")), (2, calls[1].header("idempotency-key")));
+    let keys = Vec::from_iter(calls.iter().map(|call| call.header("idempotency-key").unwrap()));
+    assert_eq!(keys, [keys[0]; 2]);
     assert_signed(&calls[1], &integration["secret"]);
     assert_has(&calls[1].body["record"], json!({"valor": "1234.56", "codigo_barras": BARCODE}));
     assert_eq!(tenant.list("/v1/events?type=pagamento.approved").await[0]["data"]["pagamento_id"], bill["id"]);

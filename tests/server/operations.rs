@@ -17,11 +17,12 @@ async fn metrics_and_traces_tell_of_a_call_and_nothing_of_its_content() {
     .ok();
     tenant.get("/v1/zebra").await.refused(404, "unknown_route", "no route");
     tenant.get("/metrics").await.refused(401, "invalid_api_key", "root key");
-    let metrics = app.root().get("/metrics").await.body;
+    let metrics = app.root().body_of("/metrics").await;
 
     app.stop();
 
     let exports = collector.requests();
+    assert!(!exports.is_empty());
     assert!(
         exports.iter().all(|export| export.path == "/v1/traces" && !export.text().contains("zebra"))
             && !metrics.contains("zebra")

@@ -122,7 +122,7 @@ async fn only_a_provider_that_the_operator_calls_local_is_exempt() {
 
     business.ask("ours/llama3", CPF).await.ok();
     assert_eq!(local.last_prompt(), CPF);
-    assert!(!business.get("/v1/audit").await.body.contains(CPF));
+    assert!(!business.body_of("/v1/audit").await.contains(CPF));
 
     school.ask("ours/llama3", CPF).await.ok();
     assert_eq!(local.last_prompt(), "[CPF_1]");
@@ -179,7 +179,7 @@ async fn the_name_model_finds_a_name_that_the_lists_do_not_have() {
     };
     assert_eq!(answer.text(), question);
     assert_eq!(app.provider.last_prompt(), "Yesterday [NAME_1] scored twice and thanked the coach.");
-    assert!(!tenant.get("/v1/audit?order=desc&limit=1").await.body.contains("Tendayi"));
+    assert!(!tenant.body_of("/v1/audit?order=desc&limit=1").await.contains("Tendayi"));
 }
 
 #[tokio::test]

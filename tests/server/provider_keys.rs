@@ -63,7 +63,7 @@ async fn a_refused_key_is_not_echoed_and_does_not_fall_back() {
         let reply = tenant.ask("gpt-4o", "hi").await;
 
         reply.refused(502, code, cause);
-        assert!(![reply.body, app.log(), tenant.get("/v1/audit").await.body].concat().contains("4bTe"));
+        assert!(![reply.body, app.log(), tenant.body_of("/v1/audit").await].concat().contains("4bTe"));
         app.provider.only_request();
     }
 }

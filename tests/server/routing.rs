@@ -198,7 +198,7 @@ async fn a_tenant_with_a_region_is_served_only_there() {
         tenant.ask(model, "hi").await.refused(403, "outside_region", "`br`");
     }
     assert!(away.requests().is_empty() && app.provider.requests().is_empty());
-    assert!(!tenant.get("/v1/models").await.body.contains("away/"));
+    assert!(!tenant.body_of("/v1/models").await.contains("away/"));
     tenant.post("/v1/provider-keys", json!({"provider": "openai", "api_key": "own", "region": "br"})).await.ok();
     tenant.ask("gpt-4o", "hi").await.ok();
 }

@@ -67,6 +67,13 @@ impl User {
         self.get(path).await.data()
     }
 
+    /// For checks that something is absent, which an error would pass too.
+    pub async fn body_of(&self, path: &str) -> String {
+        let reply = self.get(path).await;
+        assert_eq!(reply.status, 200, "{path}: {}", reply.body);
+        reply.body
+    }
+
     pub fn start_chat(&self, body: &Value) -> RequestBuilder {
         self.request(Method::POST, "/v1/chat/completions").json(body)
     }
