@@ -84,7 +84,7 @@ async fn only_a_checkpoint_shows_a_tail_that_was_cut_with_its_head() {
 
     assert_eq!(tenant.get("/v1/audit/verify").await.ok()["ok"], true);
     assert_has(&tenant.get(&against).await.ok(), json!({"ok": false, "broken_at_seq": 2}));
-    app.run(&["audit", "verify", "--checkpoint", "kept.json"]).await.unwrap_err();
+    assert!(app.run(&["audit", "verify", "--checkpoint", "kept.json"]).await.unwrap_err().contains("1 of the audit"));
     tenant.add_user("viewer", "public").await;
     assert_has(&tenant.get(&against).await.ok(), json!({"ok": false, "broken_at_seq": 3}));
     tenant.get("/v1/audit/verify?checkpoint=3").await.refused(400, "invalid_request", "checkpoint");

@@ -166,7 +166,12 @@ async fn a_new_version_raises_the_history_and_never_undoes_a_change_made_meanwhi
     let fields = [("previous_version_id", raised.as_str())];
     let (uploaded, patched) = tokio::join!(tenant.upload("b.pdf", slow, &fields), raise);
 
-    let level = if patched.status == 200 { "confidential" } else { "public" };
+    let level = if patched.status == 200 {
+        "confidential"
+    } else {
+        patched.refused(409, "conflict", "replaced");
+        "public"
+    };
     assert_eq!(tenant.get(&format!("/v1/documents/{}", uploaded.id())).await.ok()["access_level"], level);
 }
 

@@ -3,6 +3,7 @@ use std::net::TcpListener;
 
 use axum::response::{IntoResponse, Redirect};
 
+use crate::support::command::Ran;
 use crate::support::*;
 
 const OWN_KEY: &str = "sk-own-7Hq2LmX94bTe";
@@ -159,7 +160,8 @@ async fn the_master_key_can_be_rotated_with_nothing_lost() {
 
     app.run(&["rotate-master-key"]).await.unwrap();
 
-    assert!(!app.command("owner-key").env("PORTARIA_MASTER_KEY", &old).output().unwrap().status.success());
+    Ran::from(app.command("owner-key").env("PORTARIA_MASTER_KEY", &old).output().unwrap())
+        .failed(1, "master key is not the one");
     // As if it had been cut short before it renamed its file.
     std::fs::rename(&file, file.with_extension("key.next")).unwrap();
     std::fs::write(&file, &old).unwrap();

@@ -103,7 +103,7 @@ async fn reindex_mends_a_damaged_index() {
     let (mut app, tenant) = TestApp::with_tenant(Provider::echo()).await;
     tenant.note("public", "The gate opens at seven.").await;
     let before = tenant.search("gate").await;
-    assert!(!app.command("reindex").output().unwrap().status.success(), "not while the server runs");
+    assert!(app.run(&["reindex"]).await.unwrap_err().contains("another Portaria server"));
     app.stop();
     let files = walkdir::WalkDir::new(app.data_dir().join("index/terms")).into_iter().flatten();
     assert!(
@@ -114,7 +114,7 @@ async fn reindex_mends_a_damaged_index() {
             > 0
     );
 
-    assert!(app.command("reindex").output().unwrap().status.success());
+    app.run(&["reindex"]).await.unwrap();
 
     app.launch().await;
     assert_eq!(tenant.search("gate").await, before);
