@@ -221,19 +221,29 @@ async fn the_english_model_scores_english_questions_and_leaves_portuguese_ones_a
     assert_eq!(scores[0][1], scores[1][1]);
 }
 
-#[tokio::test]
-async fn the_reranker_prefers_the_passage_that_answers() {
+const BERLIN: &str = "How many people live in Berlin?";
+
+/// With a note that only mentions the words of `BERLIN`, and one that answers it.
+async fn with_reranker() -> (TestApp, Tenant, [String; 2]) {
     let app = TestApp::builder().config("rag.rerank = true").start().await;
     let tenant = app.tenant().await;
     let mentions = tenant.note("public", "Berlin has many museums that people who live there enjoy.").await;
     let answers = tenant.note("public", "About 3.5 million people live in the city of Berlin, the capital.").await;
-    let question = json!({"query": "How many people live in Berlin?", "top_k": 1});
+    eventually("the model arrives", async || {
+        tenant.post("/v1/search", json!({"query": BERLIN})).await.ok()["warning"].is_null().then_some(())
+    })
+    .await;
+    (app, tenant, [mentions, answers])
+}
 
-    let reranked = eventually("the model arrives", async || {
-        Some(tenant.post("/v1/search", question.clone()).await.ok()).filter(|found| found["warning"].is_null())
-    });
+#[tokio::test]
+async fn the_reranker_prefers_the_passage_that_answers() {
+    let (_app, tenant, [mentions, answers]) = with_reranker().await;
+    let question = json!({"query": BERLIN, "top_k": 1});
 
-    assert_eq!(column(reranked.await["data"].as_array().unwrap(), "document_id"), json!([answers]));
+    let reranked = tenant.post("/v1/search", question.clone()).await.data();
+
+    assert_eq!(column(&reranked, "document_id"), json!([answers]));
     assert_eq!(
         tenant.post("/v1/search", with(question.clone(), json!({"rerank": false}))).await.data()[0]["document_id"],
         mentions
@@ -244,4 +254,26 @@ async fn the_reranker_prefers_the_passage_that_answers() {
         "invalid_request",
         "rag.rerank",
     );
+}
+
+#[tokio::test]
+async fn the_ranker_none_turns_the_reranker_off_for_file_search_and_for_a_store() {
+    let (_app, tenant, [mentions, answers]) = with_reranker().await;
+    let store = tenant.post("/v1/vector_stores", json!({"file_ids": [mentions, answers]})).await.id();
+    for (ranker, best) in [("auto", answers), ("none", mentions)] {
+        let options = json!({"max_num_results": 1, "ranking_options": {"ranker": ranker}});
+        let tool = with(json!({"type": "file_search", "vector_store_ids": [store]}), options.clone());
+        let request =
+            json!({"model": "gpt-4o", "input": BERLIN, "tools": [tool], "include": ["file_search_call.results"]});
+
+        let response = tenant.post("/v1/responses", request).await.ok();
+        let found = tenant
+            .post(&format!("/v1/vector_stores/{store}/search"), with(options, json!({"query": BERLIN})))
+            .await
+            .ok();
+
+        for results in [&response["output"][0]["results"], &found["data"]] {
+            assert_eq!(column(results.as_array().unwrap(), "file_id"), json!([best]), "{ranker}");
+        }
+    }
 }
