@@ -1,3 +1,4 @@
+use futures_util::future::join_all;
 use reqwest::Method;
 
 use crate::support::people::text;
@@ -144,6 +145,24 @@ async fn a_role_can_be_limited_to_categories() {
         "every category",
     );
     tenant.delete(&format!("/v1/roles/{role}")).await.refused(409, "conflict", "still hold");
+}
+
+#[tokio::test]
+async fn the_limit_on_a_tenants_roles_holds_under_a_race() {
+    let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
+    let nearly_full = format!(
+        "WITH RECURSIVE numbers (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < 490)
+        INSERT INTO roles (tenant_id, id, name, permissions, created_at) SELECT '{}', 'old-' || n, 'old-' || n, '[]', 1 FROM numbers",
+        tenant.id
+    );
+    app.database.run(&nearly_full).await.unwrap();
+    let add = |number: u32| tenant.post("/v1/roles", json!({"name": format!("new-{number}"), "permissions": []}));
+
+    let racers = join_all((0..30).map(add)).await;
+
+    let (won, lost): (Vec<_>, Vec<_>) = racers.iter().partition(|reply| reply.status == 200);
+    lost.iter().for_each(|reply| reply.refused(400, "invalid_request", "at most 500 roles"));
+    assert_eq!((won.len(), app.database.count("roles").await), (10, 500));
 }
 
 #[tokio::test]
