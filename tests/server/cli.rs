@@ -2,11 +2,20 @@ use std::fs;
 use std::process::Stdio;
 
 use tokio::io::AsyncWriteExt;
+use tokio::process::Command;
 
 use crate::support::command::{Ran, command_of, portaria, run};
 use crate::support::*;
 
 const NO_SUCH_ID: &str = "01900000-0000-7000-8000-000000000000";
+
+async fn into_closed_pipe(command: impl Into<Command>) -> Ran {
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let mut command: Command = command.into();
+    let child = command.stdout(writer).stderr(Stdio::piped()).spawn().unwrap();
+    child.wait_with_output().await.unwrap().into()
+}
 
 #[tokio::test]
 async fn ask_prints_the_answer_and_then_its_sources() {
@@ -51,14 +60,28 @@ async fn a_model_cannot_drive_the_terminal() {
 async fn a_closed_pipe_is_no_error() {
     let (app, tenant) = TestApp::with_tenant(Provider::echo()).await;
     for words in ["users list", "usage --json", "ask gate", "completions zsh"] {
-        let (reader, writer) = std::io::pipe().unwrap();
-        drop(reader);
-
-        let child = command_of(&app, &tenant, words).stdout(writer).stderr(Stdio::piped()).spawn().unwrap();
-
-        let output = child.wait_with_output().await.unwrap();
-        assert_eq!((output.status.code(), String::from_utf8_lossy(&output.stderr)), (Some(0), "".into()), "{words}");
+        let ran = into_closed_pipe(command_of(&app, &tenant, words)).await;
+        assert_eq!((ran.code, ran.stderr.as_str()), (0, ""), "{words}");
     }
+}
+
+#[tokio::test]
+async fn a_closed_pipe_stops_no_operators_command_but_the_one_that_prints_a_key() {
+    let mut app = TestApp::builder().embedded().start().await;
+    let tenant = app.tenant().await;
+    tenant.ask("gpt-4o", "hi").await.ok();
+    app.stop();
+    // The counters now differ from the rows, and `check-ledger` prints that before it rebuilds them.
+    app.database.run("UPDATE usage_events SET created_at = 1768435200000000").await.unwrap();
+    into_closed_pipe(app.command("check-ledger")).await.failed(1, "do not agree");
+
+    for words in
+        ["check-ledger --rebuild", "check-ledger", "audit verify", "reindex", "backup copy", "rotate-master-key"]
+    {
+        let ran = into_closed_pipe(app.command(words)).await;
+        assert_eq!(ran.code, 0, "{words}: {}", ran.stderr);
+    }
+    into_closed_pipe(app.command(&format!("owner-key --tenant {}", tenant.id))).await.failed(1, "os error 32");
 }
 
 #[tokio::test]
