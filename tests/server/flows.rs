@@ -129,6 +129,25 @@ async fn a_message_that_may_have_arrived_is_not_sent_again_until_a_person_says_s
 }
 
 #[tokio::test]
+async fn a_mail_server_takes_a_new_password_only_if_it_has_a_user() {
+    let app = TestApp::builder().config(LOCAL_DELIVERIES).start().await;
+    let (without_user, with_user, mailbox) = (app.tenant().await, app.tenant().await, Mailbox::open().await);
+    let smtp = json!({"host": "127.0.0.1", "port": mailbox.port, "security": "none", "from": "contas@farol.example"});
+    without_user.post("/v1/integrations", json!({"type": "email", "smtp": smtp})).await.ok();
+    connect_mail(&with_user, &mailbox).await;
+    let set_password = async |tenant: &User| {
+        let id = tenant.list("/v1/integrations").await[0]["id"].as_str().unwrap().to_owned();
+        tenant.patch(&format!("/v1/integrations/{id}"), json!({"secret": "n3w-Lw83"})).await
+    };
+
+    set_password(&without_user).await.refused(400, "invalid_request", "smtp.username");
+    set_password(&with_user).await.ok();
+
+    assert_has(&without_user.list("/v1/integrations").await[0], json!({"credentials_ref": null}));
+    assert_eq!(app.database.count("secrets").await, 1, "neither the refused password nor the old one stays");
+}
+
+#[tokio::test]
 async fn a_bill_that_is_deleted_on_its_way_can_be_paid_once_restored() {
     let (_app, tenant) = start(TestApp::builder().config(LOCAL_DELIVERIES)).await;
     let bill = pay_a_bill(&tenant).await;
