@@ -1,7 +1,7 @@
 use std::process::ExitCode;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+// It takes the place of `malloc`, for SQLite too. As a `global_allocator` it would be asked for aligned blocks, which is slower.
+use mimalloc as _;
 
 fn main() -> ExitCode {
     portaria::run()

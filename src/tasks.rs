@@ -1,5 +1,6 @@
 //! Background work: what shutdown knows about, and what gives way to requests.
 
+use std::sync::Arc;
 use std::time::Duration;
 use std::{panic, thread};
 
@@ -10,7 +11,8 @@ use tokio_util::task::TaskTracker;
 #[derive(Clone, Default)]
 pub struct Tasks {
     tracker: TaskTracker,
-    stopping: CancellationToken,
+    /// Each request clones this, and cloning a token takes a lock.
+    stopping: Arc<CancellationToken>,
 }
 
 impl Tasks {
@@ -25,7 +27,7 @@ impl Tasks {
 
     /// Work that shutdown drops at any await point.
     pub fn spawn_until_stopped(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.tracker.spawn(self.stopping.clone().run_until_cancelled_owned(work));
+        self.tracker.spawn(CancellationToken::clone(&self.stopping).run_until_cancelled_owned(work));
     }
 
     pub async fn stopping(&self) {

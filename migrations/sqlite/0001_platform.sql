@@ -122,7 +122,8 @@ CREATE TABLE audit_logs (
     PRIMARY KEY (tenant_id, seq)
 ) STRICT;
 CREATE INDEX audit_by_time ON audit_logs (tenant_id, id);
-CREATE INDEX audit_by_entity ON audit_logs (tenant_id, entity_type, entity_id);
+-- The id comes first so that the calls of all tenants go on one page, which a commit then writes once.
+CREATE INDEX audit_by_entity ON audit_logs (entity_id, tenant_id);
 
 -- The documents that a row's actor was shown. The row's hash covers these too.
 CREATE TABLE audit_documents (

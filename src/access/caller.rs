@@ -90,7 +90,7 @@ impl Identity {
 pub struct Caller {
     pub(super) identity: Arc<Identity>,
     pub(super) origin: Origin,
-    pub(super) reply_headers: Arc<Mutex<HeaderMap>>,
+    pub(super) reply_headers: Arc<Mutex<Vec<(&'static str, HeaderValue)>>>,
 }
 
 impl Caller {
@@ -190,12 +190,17 @@ impl Caller {
     /// It goes on this request's reply, whether that is an answer or an error.
     pub fn set_reply_header(&self, name: &'static str, value: impl std::fmt::Display) {
         if let Ok(value) = HeaderValue::try_from(value.to_string()) {
-            self.reply_headers.lock().insert(HeaderName::from_static(name), value);
+            self.reply_headers.lock().push((name, value));
         }
     }
 
-    pub fn take_reply_headers(&self) -> HeaderMap {
-        std::mem::take(&mut self.reply_headers.lock())
+    /// Of two with one name, the later stands.
+    pub fn move_reply_headers(&self, reply: &mut HeaderMap) {
+        let headers = std::mem::take(&mut *self.reply_headers.lock());
+        reply.reserve(headers.len());
+        for (name, value) in headers {
+            reply.insert(HeaderName::from_static(name), value);
+        }
     }
 
     pub fn clearance(&self) -> &Clearance {

@@ -1,6 +1,7 @@
 //! Who did what: append-only, masked, encrypted and hash-chained per tenant.
 
 mod chain;
+mod details;
 mod erasure;
 mod read;
 mod readers;
@@ -13,7 +14,7 @@ use std::net::IpAddr;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
+use serde_json::json;
 
 pub use chain::append_all;
 pub use erasure::erase;
@@ -25,6 +26,7 @@ use crate::access::{Clearance, Permission};
 use crate::events::{self, NewEvent};
 use crate::pii::{self, Redacted};
 use crate::store::{Id, StoreError, TenantDb, TenantTx, sha256, text_column};
+use details::Details;
 
 /// Of each text in a record, such as a prompt or a reply.
 pub const MAX_TEXT_BYTES: usize = 4096;
@@ -71,39 +73,57 @@ pub struct Event {
     action: Cow<'static, str>,
     entity_type: &'static str,
     entity_id: Id,
-    details: Map<String, Value>,
+    details: Details,
     documents: BTreeSet<Id>,
 }
 
 impl Event {
     pub fn new(actor: Actor, action: impl Into<Cow<'static, str>>, entity_type: &'static str, entity_id: Id) -> Self {
-        Self { actor, action: action.into(), entity_type, entity_id, details: Map::new(), documents: BTreeSet::new() }
+        Self {
+            actor,
+            action: action.into(),
+            entity_type,
+            entity_id,
+            details: Details::new(),
+            documents: BTreeSet::new(),
+        }
     }
 
     /// Masks every text in the detail.
     pub fn with(mut self, name: &'static str, detail: impl Serialize) -> Self {
         let mut detail = serde_json::to_value(detail).unwrap_or_default();
         pii::redact_json(&mut detail, MAX_TEXT_BYTES);
-        self.details.insert(name.to_owned(), detail);
+        self.details.push(name, &detail);
+        self
+    }
+
+    /// For numbers under the program's own names, where there is nothing to mask.
+    pub fn with_counts<'a, M, K: 'a, N>(mut self, name: &'static str, counts: &'a M) -> Self
+    where
+        M: Serialize,
+        &'a M: IntoIterator<Item = (&'a K, &'a N)>,
+        N: Into<u64> + 'a,
+    {
+        self.details.push(name, counts);
         self
     }
 
     /// For a user's own text, which the tenant's people and patterns must be taken out of too.
     pub fn with_text(mut self, name: &'static str, text: Redacted) -> Self {
-        self.details.insert(name.to_owned(), text.into());
+        self.details.push(name, &text);
         self
     }
 
     /// For a hash in hex, which masking could take for a secret.
     pub fn with_digest(mut self, name: &'static str, digest: Option<&str>) -> Self {
-        self.details.insert(name.to_owned(), digest.filter(|text| hex::decode(text).is_ok()).into());
+        self.details.push(name, &digest.filter(|text| hex::decode(text).is_ok()));
         self
     }
 
     /// Marks the record as made by someone with this clearance. Its `input`, `output` and `title` can quote
     /// any document that they could read, so they are shown only to a reader who could too.
     pub fn quoting_within(mut self, clearance: &Clearance) -> Self {
-        self.details.insert(CLEARANCE.to_owned(), json!(clearance));
+        self.details.push(CLEARANCE, clearance);
         self
     }
 
@@ -116,13 +136,12 @@ impl Event {
     /// Encrypts the details ahead of the transaction, which other writers wait for.
     pub fn seal(mut self, db: &TenantDb) -> Result<SealedEvent, StoreError> {
         if let Some(ip) = self.actor.ip {
-            self.details.insert("ip".to_owned(), ip.to_string().into());
+            self.details.push("ip", &ip);
         }
         for (name, id) in [("key_id", self.actor.key_id), ("session_id", self.actor.session_id)] {
-            self.details.extend(id.map(|id| (name.to_owned(), id.to_string().into())));
+            id.iter().for_each(|id| self.details.push(name, id));
         }
-        let json = serde_json::to_vec(&self.details).map_err(|_| StoreError::Encryption)?;
-        let details = db.seal(DETAILS, self.entity_id, json)?;
+        let details = db.seal(DETAILS, self.entity_id, self.details.into_json())?;
         Ok(SealedEvent {
             digest: sha256(&details),
             details,
@@ -149,7 +168,8 @@ impl Event {
     /// A change of settings is an event too.
     fn as_published(&self, tenant: Id) -> Option<NewEvent> {
         (self.action == "config.changed").then(|| {
-            let diff = json!({"before": self.details.get("before"), "after": self.details.get("after")});
+            let details = self.details.to_value();
+            let diff = json!({"before": details["before"], "after": details["after"]});
             let data =
                 json!({"tenant_id": tenant, "setting": self.entity_type, "entity_id": self.entity_id, "diff": diff});
             NewEvent { tenant, kind: "config.changed", data, seen_with: Permission::ViewAudit }

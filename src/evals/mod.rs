@@ -8,6 +8,7 @@ mod misses;
 mod pii;
 mod report;
 mod retrieval;
+mod speed;
 mod tools;
 
 use std::path::{Path, PathBuf};
@@ -59,6 +60,8 @@ enum Suite {
     Pii(pii::Options),
     /// Megabytes a second that they scan on one core, on ordinary and on awkward text
     PiiSpeed(pii::Source),
+    /// Thousands of times a second that one core takes each step of a call
+    StepSpeed,
 }
 
 pub async fn run(options: Options) -> Result<()> {
@@ -76,6 +79,7 @@ pub async fn run(options: Options) -> Result<()> {
         Suite::Tools(suite) => tools::score(suite, &mut misses).await?,
         Suite::Pii(suite) => pii::score(suite, &mut misses).await?,
         Suite::PiiSpeed(source) => pii::time(source, &mut misses)?,
+        Suite::StepSpeed => speed::time_steps(&mut misses)?,
     };
 
     for miss in misses.that_are_wrong().filter(|_| options.errors) {

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use clap::Args;
 use serde::Deserialize;
 
 use super::misses::Misses;
+use super::speed::runs_a_second;
 use super::{Scores, data};
 use crate::config::UpstreamConfig;
 use crate::inference;
@@ -106,7 +106,7 @@ fn group_of(label: &str) -> Option<&'static str> {
     }
 }
 
-fn default_screen() -> Result<Screen> {
+pub fn default_screen() -> Result<Screen> {
     Screen::new(default_policy(TenantType::Business), Known::default()).map_err(anyhow::Error::msg)
 }
 
@@ -170,12 +170,7 @@ pub fn time(source: &Source, misses: &mut Misses) -> Result<Scores> {
         for (size, bytes) in [("100kb", 100_000), ("1mb", 1_000_000)] {
             let text = unit.repeat(usize::div_ceil(bytes, unit.len()));
             let text = &text[..text.floor_char_boundary(bytes)];
-            let (started, mut scanned) = (Instant::now(), 0);
-            while started.elapsed() < Duration::from_millis(300) {
-                std::hint::black_box(screen.find(text, &mut Known::default()));
-                scanned += text.len();
-            }
-            let speed = scanned as f64 / 1e6 / started.elapsed().as_secs_f64();
+            let speed = text.len() as f64 / 1e6 * runs_a_second(|| screen.find(text, &mut Known::default()));
             misses.scored("megabytes_a_second", format!("{name}, {size}"), speed);
             scores.insert(format!("{name}_{size}"), speed);
         }

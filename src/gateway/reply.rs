@@ -93,6 +93,7 @@ impl Restoration<'_> {
         extension: Option<Value>,
         upstream: &Upstream,
     ) -> Result<(), ProviderError> {
+        // Noted now in case the answer is refused, and again once its output is counted.
         self.progress.note_usage(&completion["usage"]);
         if !completion["error"].is_null() {
             return Err(ProviderError::Reported(upstream.describe(&completion["error"])));

@@ -108,9 +108,9 @@ impl Trace {
                 .quoting_within(&self.clearance)
                 .with_text("input", input)
                 .with_text("output", output)
-                .with("masked", self.masked)
+                .with_counts("masked", &self.masked)
                 .with("attempts", self.attempts)
-                .with("step_micros", self.step_micros);
+                .with_counts("step_micros", &self.step_micros);
             match &self.citations {
                 Some(citations) => with_passages(event, citations.iter().map(|citation| &citation.passage)),
                 None => event,

@@ -130,7 +130,7 @@ pub async fn admit(State(door): State<Arc<FrontDoor>>, request: Request, next: N
             let caller = request.extensions().get::<Caller>().cloned();
             *request.body_mut() = Body::new(body.sent_by(&door.authenticator, caller.as_ref()));
             let mut response = next.run(request).await;
-            response.headers_mut().extend(caller.as_ref().map(Caller::take_reply_headers).unwrap_or_default());
+            caller.iter().for_each(|caller| caller.move_reply_headers(response.headers_mut()));
             response
         }
         Err(error) => ApiError::from(error).into_response(),
@@ -142,7 +142,7 @@ pub async fn admit(State(door): State<Arc<FrontDoor>>, request: Request, next: N
         response.headers_mut().insert("x-request-id", id);
     }
     let (status, elapsed) = (response.status().as_u16(), started.elapsed());
-    telemetry::record_request(route, status, elapsed);
+    telemetry::count_request(route, status, elapsed);
     span.into_iter().for_each(|span| span.end(status));
     tracing::debug!(%request_id, %method, route, status, ?elapsed, "answered");
     response

@@ -133,16 +133,7 @@ impl Books {
                             .await?;
                     }
                     balances.change(hold, hold.mode, |balance| balance.held.add(amounts));
-                    let mut row = call_columns(hold);
-                    row.extend(args![
-                        self.node,
-                        amounts.tokens,
-                        amounts.cost.parts().0,
-                        amounts.tool_calls,
-                        amounts.audio_seconds
-                    ]);
-                    row.extend(args![demand.likely_input.min(demand.input), demand.audio_in_s, demand.characters]);
-                    rows.push(row);
+                    rows.push(self.reservation_row(hold, demand, amounts));
                 }
                 (Err(_), Some((mode, held))) => balances.change(hold, *mode, |balance| balance.held.add(held)),
                 (Err(_), None) => {}
@@ -151,6 +142,15 @@ impl Books {
         }
         tx.query(sql).bulk(rows).await?;
         Ok(decisions)
+    }
+
+    fn reservation_row(&self, hold: &Hold, demand: &Demand, held: &Amounts) -> Vec<Arg> {
+        let Amounts { tokens, cost, tool_calls, audio_seconds, .. } = *held;
+        let (micros, input) = (cost.parts().0, demand.likely_input.min(demand.input));
+        call_row(
+            hold,
+            args![self.node, tokens, micros, tool_calls, audio_seconds, input, demand.audio_in_s, demand.characters],
+        )
     }
 }
 
@@ -175,38 +175,42 @@ async fn settle<'a>(tx: &mut Tx, settlements: &'a [Settlement]) -> Result<Vec<&'
     let sql = "INSERT INTO usage_events (request_id, tenant_id, user_id, key_id, provider, model, mode, created_at, id, error_code,
         cost_picos, input_tokens, cached_input_tokens, cache_write_tokens, long_cache_write_tokens, audio_input_tokens, output_tokens,
         reasoning_tokens, audio_output_tokens, tool_calls, audio_in_s, audio_out_s, characters, estimated) VALUES {rows}";
-    let (mut tally, mut rows) = (Tally::default(), Vec::with_capacity(settled.len()));
-    for settlement in &settled {
-        let Settlement { hold, outcome, cost, .. } = settlement;
-        tally.add(hold.day_key(), &settlement.totals());
-        let (mut row, charge) = (call_columns(hold), &outcome.charge);
-        row.extend(args![
-            Id::new(),
-            outcome.error_code,
-            cost.map(|cost| cost.picos()),
-            charge.input_tokens,
-            charge.cached_input_tokens
-        ]);
-        row.extend(args![charge.cache_write_tokens, charge.long_cache_write_tokens, charge.audio_input_tokens]);
-        row.extend(args![charge.output_tokens, charge.reasoning_tokens, charge.audio_output_tokens, charge.tool_calls]);
-        row.extend(args![charge.audio_in_s, charge.audio_out_s, charge.characters, charge.estimated]);
-        rows.push(row);
-    }
-    tx.query(sql).bulk(rows).await?;
+    let mut tally = Tally::default();
+    settled.iter().for_each(|settlement| tally.add(settlement.hold.day_key(), &settlement.totals()));
+    tx.query(sql).bulk(settled.iter().copied().map(usage_row).collect()).await?;
     tally.add_to_tables(tx).await?;
     Ok(settled)
 }
 
-fn call_columns(hold: &Hold) -> Vec<Arg> {
-    let Hold { actor, provider, model, mode, .. } = hold;
-    args![
-        hold.request_id,
-        hold.db.tenant(),
-        actor.user_id,
-        actor.key_id,
-        provider.as_str(),
-        model.as_str(),
-        *mode,
-        hold.created_at
-    ]
+fn usage_row(Settlement { hold, outcome, cost, .. }: &Settlement) -> Vec<Arg> {
+    let charge = &outcome.charge;
+    let own = args![
+        Id::new(),
+        outcome.error_code,
+        cost.map(|cost| cost.picos()),
+        charge.input_tokens,
+        charge.cached_input_tokens,
+        charge.cache_write_tokens,
+        charge.long_cache_write_tokens,
+        charge.audio_input_tokens,
+        charge.output_tokens,
+        charge.reasoning_tokens,
+        charge.audio_output_tokens,
+        charge.tool_calls,
+        charge.audio_in_s,
+        charge.audio_out_s,
+        charge.characters,
+        charge.estimated
+    ];
+    call_row(hold, own)
+}
+
+/// The columns that a reservation and a usage row share, and then `own`.
+fn call_row(hold: &Hold, own: Vec<Arg>) -> Vec<Arg> {
+    let Hold { request_id, actor, mode, created_at, .. } = *hold;
+    let (tenant, provider, model) = (hold.db.tenant(), hold.provider.as_str(), hold.model.as_str());
+    args![request_id, tenant, actor.user_id, actor.key_id, provider, model, mode, created_at]
+        .into_iter()
+        .chain(own)
+        .collect()
 }

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::LazyLock;
 
+use serde::Serialize;
 use serde_json::Value;
 
 use super::screen::Scan;
@@ -16,13 +17,8 @@ const LOOKAHEAD_BYTES: usize = 320;
 static FOR_ANYONE: LazyLock<Screen> = LazyLock::new(Screen::default);
 
 /// Text that a tenant's own screen has redacted.
+#[derive(Serialize)]
 pub struct Redacted(String);
-
-impl From<Redacted> for Value {
-    fn from(text: Redacted) -> Self {
-        text.0.into()
-    }
-}
 
 /// The start of a text that the audit trail will quote. Masking reads the same text, so its scan can serve for both.
 #[derive(Default)]

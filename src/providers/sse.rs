@@ -28,6 +28,17 @@ impl EventSplitter {
                 self.line.extend_from_slice(bytes);
                 break;
             };
+            // An event that is one whole line needs no copy.
+            if self.line.is_empty()
+                && self.data.is_empty()
+                && let (Some(data), Some(rest)) =
+                    (bytes[..end].strip_prefix(b"data:"), bytes[end..].strip_prefix(b"\n\n"))
+                && !data.trim_ascii().is_empty()
+            {
+                on_event(data.trim_ascii())?;
+                bytes = rest;
+                continue;
+            }
             self.after_carriage_return = bytes[end] == b'\r';
             if self.line.is_empty() {
                 self.take_line(&bytes[..end], on_event)?;

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::fmt::Write;
 
 use sqlx::{AssertSqlSafe, Encode, Type};
+use uuid::fmt::Hyphenated;
 
 use super::page::Order;
 use super::{Arg, Database, Id, List, Page, Row, StoreError, Tx};
@@ -101,12 +102,12 @@ impl<'a> Query<'a> {
     /// Values bound so far lead each row.
     pub async fn bulk(mut self, rows: Vec<Vec<Arg>>) -> Result<Vec<Row>, StoreError> {
         let numbered = matches!(self.target, Target::Pool(Database::Postgres(_), _) | Target::Tx(Tx::Postgres(_)));
-        let mut rows = rows.into_iter().peekable();
-        let mut returned = Vec::new();
-        while rows.peek().is_some() {
-            let (mut args, mut width) = (Vec::new(), 0);
-            for row in rows.by_ref().take(if numbered { ROWS_ON_POSTGRES } else { ROWS_ON_SQLITE }) {
-                width = self.args.len() + row.len();
+        let most_rows = if numbered { ROWS_ON_POSTGRES } else { ROWS_ON_SQLITE };
+        let width = self.args.len() + rows.first().map_or(0, Vec::len);
+        let (mut rows, mut returned) = (rows.into_iter(), Vec::new());
+        while rows.len() > 0 {
+            let mut args = Vec::with_capacity(width * rows.len().min(most_rows));
+            for row in rows.by_ref().take(most_rows) {
                 args.extend_from_slice(&self.args);
                 args.extend(row);
             }
@@ -160,6 +161,7 @@ where
     for<'q> Option<bool>: Encode<'q, DB> + Type<DB>,
     for<'q> Option<i64>: Encode<'q, DB> + Type<DB>,
     for<'q> Option<String>: Encode<'q, DB> + Type<DB>,
+    for<'q> Option<&'q str>: Encode<'q, DB> + Type<DB>,
     for<'q> Option<Vec<u8>>: Encode<'q, DB> + Type<DB>,
 {
     args.into_iter().try_fold(sqlx::query(AssertSqlSafe(sql)), |query, arg| {
@@ -167,6 +169,8 @@ where
             // PostgreSQL cannot store it, and both databases must answer alike.
             Arg::Text(Some(text)) if text.contains('\0') => return Err(StoreError::Nul),
             Arg::Text(value) => query.bind(value),
+            Arg::Id(Some(id)) => query.bind(Some(&*id.uuid().hyphenated().encode_lower(&mut [0; Hyphenated::LENGTH]))),
+            Arg::Id(None) => query.bind(None::<&str>),
             Arg::Bool(value) => query.bind(value),
             Arg::Int(value) => query.bind(value),
             Arg::Bytes(value) => query.bind(value),

@@ -5,7 +5,6 @@ use serde::de::DeserializeOwned;
 use sqlx::Row as _;
 use sqlx::postgres::PgRow;
 use sqlx::sqlite::SqliteRow;
-use uuid::fmt::Hyphenated;
 
 use super::{Id, StoreError, Timestamp};
 
@@ -15,6 +14,8 @@ pub enum Arg {
     Bool(Option<bool>),
     Int(Option<i64>),
     Text(Option<String>),
+    /// Stored as text.
+    Id(Option<Id>),
     Bytes(Option<Vec<u8>>),
 }
 
@@ -48,7 +49,7 @@ bindable! {
     Timestamp => Int(Timestamp::micros);
     String => Text(std::convert::identity);
     &str => Text(str::to_owned);
-    Id => Text(|id| id.uuid().hyphenated().encode_lower(&mut [0; Hyphenated::LENGTH]).to_owned());
+    Id => Id(std::convert::identity);
     Vec<u8> => Bytes(std::convert::identity);
     [u8; 32] => Bytes(Vec::from);
 }

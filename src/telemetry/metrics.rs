@@ -81,6 +81,7 @@ static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
     }
 });
 
+/// `route` is a pattern, never a client's path.
 pub fn count_request(route: &str, status: u16, until_headers: Duration) {
     METRICS.requests.get_or_create(&Request { route: route.to_owned(), status }).observe(until_headers.as_secs_f64());
 }

@@ -3,11 +3,9 @@
 mod metrics;
 mod traces;
 
-use std::time::Duration;
-
 use indexmap::IndexMap;
 
-pub use metrics::render;
+pub use metrics::{count_request, render};
 pub use traces::{RequestSpan, SpanLink, Traces};
 
 use crate::config::ProviderKind;
@@ -32,9 +30,4 @@ pub struct ModelCall<'a> {
 pub fn record_call(call: &ModelCall<'_>) {
     metrics::count_call(call);
     traces::trace_call(call);
-}
-
-/// `route` is a pattern, never a client's path.
-pub fn record_request(route: &str, status: u16, until_headers: Duration) {
-    metrics::count_request(route, status, until_headers);
 }

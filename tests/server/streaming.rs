@@ -47,6 +47,26 @@ async fn bytes_cut_anywhere_give_the_same_text() {
 }
 
 #[tokio::test]
+async fn chunks_that_differ_only_in_text_and_padding_are_restored_and_counted() {
+    let pieces = ["to", " ", "[EM", "AIL", "_1]", " ação", "\n\"x\"", " [EMAIL_1]", "."];
+    let chunk = |(place, text)| {
+        let choices = [json!({"index": 0, "delta": {"content": text}, "finish_reason": null})];
+        format!("data: {}\n\n", json!({"id": "c", "choices": choices, "usage": null, "obfuscation": "z".repeat(place)}))
+    };
+    let wire = pieces.into_iter().enumerate().map(chunk).collect::<String>() + &finish(json!({}));
+    let (_app, tenant) = TestApp::with_tenant(Provider::streaming(wire, 4096)).await;
+
+    let reply = tenant.chat(streamed("write to ana@example.com")).await;
+
+    assert_eq!(reply.text(), "to ana@example.com ação\n\"x\" ana@example.com.");
+    for (place, chunk) in reply.chunks()[..pieces.len()].iter().enumerate() {
+        assert_has(chunk, json!({"id": "c", "obfuscation": "z".repeat(place)}));
+    }
+    let counted = tiktoken_rs::o200k_base_singleton().count_ordinary(&pieces.concat());
+    assert_eq!(tenant.only_usage_event().await["output_tokens"], counted);
+}
+
+#[tokio::test]
 async fn a_client_can_tell_a_finished_answer_from_a_cut_one() {
     // Usage that comes early is not the whole of it.
     let two_chunks =

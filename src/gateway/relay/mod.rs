@@ -1,11 +1,13 @@
 //! The restore step for a stream: the provider's chunks in, the client's out. No I/O.
 //! A chunk that needs no change, which is nearly every one, is passed on as the bytes it came in.
 
+mod chunk;
+mod pattern;
+
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
@@ -13,112 +15,10 @@ use super::progress::Progress;
 use super::request::ChatRequest;
 use crate::pii::{Placeholders, Restorer, Syntax};
 use crate::providers::{ProviderError, Upstream};
+use chunk::{Channel, Choice, Chunk, Delta};
+use pattern::Pattern;
 
 pub const DONE: &[u8] = b"data: [DONE]\n\n";
-
-/// async-openai's chunk copies every field and refuses values that are newer than it, so this borrows the few that matter.
-#[derive(Deserialize)]
-struct Chunk<'a> {
-    #[serde(borrow)]
-    choices: Option<Vec<Choice<'a>>>,
-    usage: Option<Value>,
-    error: Option<Value>,
-    message: Option<Value>,
-}
-
-#[derive(Deserialize)]
-struct Choice<'a> {
-    index: Option<u32>,
-    #[serde(borrow)]
-    delta: Option<Delta<'a>>,
-    finish_reason: Option<&'a RawValue>,
-}
-
-#[derive(Deserialize)]
-struct Delta<'a> {
-    content: Option<&'a RawValue>,
-    refusal: Option<&'a RawValue>,
-    reasoning: Option<&'a RawValue>,
-    reasoning_content: Option<&'a RawValue>,
-    #[serde(borrow)]
-    function_call: Option<Invocation<'a>>,
-    #[serde(borrow)]
-    tool_calls: Option<Vec<ToolCall<'a>>>,
-}
-
-#[derive(Deserialize)]
-struct ToolCall<'a> {
-    index: Option<u32>,
-    #[serde(borrow)]
-    function: Option<Invocation<'a>>,
-    #[serde(borrow)]
-    custom: Option<Invocation<'a>>,
-}
-
-#[derive(Deserialize)]
-struct Invocation<'a> {
-    #[serde(borrow, alias = "input")]
-    arguments: Option<&'a RawValue>,
-}
-
-/// One of the texts that a choice streams side by side.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Channel {
-    Field(&'static str),
-    FunctionCall,
-    Tool { index: u32, kind: &'static str, field: &'static str },
-}
-
-impl Channel {
-    /// `position` is the tool call's place in this chunk's list.
-    fn pointer(self, choice: usize, position: usize) -> String {
-        match self {
-            Self::Field(name) => format!("/choices/{choice}/delta/{name}"),
-            Self::FunctionCall => format!("/choices/{choice}/delta/function_call/arguments"),
-            Self::Tool { kind, field, .. } => format!("/choices/{choice}/delta/tool_calls/{position}/{kind}/{field}"),
-        }
-    }
-
-    fn delta(self, text: String) -> Value {
-        match self {
-            Self::Field(name) => json!({name: text}),
-            Self::FunctionCall => json!({"function_call": {"arguments": text}}),
-            Self::Tool { index, kind, field } => json!({"tool_calls": [{"index": index, kind: {field: text}}]}),
-        }
-    }
-}
-
-impl<'a> Delta<'a> {
-    fn texts(&self) -> impl Iterator<Item = (Channel, usize, Cow<'a, str>)> {
-        let fields = [
-            ("content", self.content),
-            ("refusal", self.refusal),
-            ("reasoning", self.reasoning),
-            ("reasoning_content", self.reasoning_content),
-        ];
-        let function_call = self.function_call.as_ref().map(|call| (Channel::FunctionCall, 0, call.arguments));
-        let tools = self.tool_calls.iter().flatten().enumerate().flat_map(|(position, call)| {
-            [("function", "arguments", &call.function), ("custom", "input", &call.custom)].map(
-                |(kind, field, invocation)| {
-                    let channel = Channel::Tool { index: call.index.unwrap_or(position as u32), kind, field };
-                    (channel, position, invocation.as_ref().and_then(|invocation| invocation.arguments))
-                },
-            )
-        });
-        let all =
-            fields.into_iter().map(|(name, raw)| (Channel::Field(name), 0, raw)).chain(function_call).chain(tools);
-        all.filter_map(|(channel, position, raw)| Some((channel, position, decode(raw?)?)))
-    }
-}
-
-fn decode(raw: &RawValue) -> Option<Cow<'_, str>> {
-    let quoted = raw.get().strip_prefix('"')?.strip_suffix('"')?;
-    if quoted.contains('\\') {
-        serde_json::from_str::<String>(raw.get()).ok().map(Cow::from)
-    } else {
-        Some(quoted.into())
-    }
-}
 
 pub struct Relay {
     placeholders: Placeholders,
@@ -134,6 +34,8 @@ pub struct Relay {
     finished: BTreeMap<u32, bool>,
     /// Lends its id and model to the chunks that release held text.
     first_chunk: Vec<u8>,
+    /// Of the last chunk that was only text, with the restorer that it went to.
+    pattern: Option<(Pattern, (u32, Channel))>,
     saw_done: bool,
 }
 
@@ -155,6 +57,7 @@ impl Relay {
             tool_calls: BTreeMap::new(),
             finished: BTreeMap::new(),
             first_chunk: Vec::new(),
+            pattern: None,
             saw_done: false,
         }
     }
@@ -176,8 +79,8 @@ impl Relay {
 
     pub fn on_event(&mut self, data: &[u8], progress: &mut Progress, out: &mut Vec<u8>) -> Result<(), ProviderError> {
         self.saw_done |= data == b"[DONE]";
-        if self.saw_done {
-            return Ok(());
+        if self.saw_done || self.relay_by_pattern(data, progress, out) {
+            return progress.check_bounds(0);
         }
         let garbled = || ProviderError::Garbled("an event is not a chunk".into());
         let text = std::str::from_utf8(data).map_err(|_| garbled())?;
@@ -193,6 +96,10 @@ impl Relay {
         // Some servers send the error object bare.
         if let Some(error) = chunk.error.as_ref().or(chunk.message.as_ref().filter(|_| chunk.choices.is_none())) {
             return Err(ProviderError::Reported(self.upstream.describe(error)));
+        }
+        if let Some((choice, channel, raw)) = chunk.only_text() {
+            let padding = chunk.obfuscation.map(RawValue::get);
+            self.pattern = Pattern::of(text, raw.get(), padding).map(|pattern| (pattern, (choice, channel)));
         }
         let (choices, hide_usage) =
             (chunk.choices.unwrap_or_default(), chunk.usage.is_some() && !self.wants_usage_chunk);
@@ -242,6 +149,22 @@ impl Relay {
         self.write_deltas(out, released);
     }
 
+    /// False if the chunk has to be parsed.
+    fn relay_by_pattern(&mut self, data: &[u8], progress: &mut Progress, out: &mut Vec<u8>) -> bool {
+        let Some((pattern, key)) = &self.pattern else { return false };
+        let (Some((before, text, after)), Some(restorer)) = (pattern.split(data), self.restorers.get_mut(key)) else {
+            return false;
+        };
+        progress.output.push(text);
+        match restorer.push(&self.placeholders, text) {
+            Cow::Borrowed(_) => write_raw(out, data),
+            Cow::Owned(restored) => {
+                write_raw(out, &[before, Value::from(restored).to_string().as_bytes(), after].concat())
+            }
+        }
+        true
+    }
+
     fn restore_choice(
         &mut self,
         place: usize,
@@ -255,7 +178,8 @@ impl Relay {
             self.tool_calls.entry((index, call.index.unwrap_or(position))).or_insert(call.custom.is_none());
             progress.tool_calls = self.tool_calls.len() as u64;
         }
-        for (channel, position, text) in choice.delta.iter().flat_map(Delta::texts) {
+        for (channel, position, raw) in choice.delta.iter().flat_map(Delta::texts) {
+            let Some(text) = chunk::decode(raw) else { continue };
             progress.output.push(&text);
             if let Channel::Tool { index: tool, .. } = channel
                 && !text.trim().is_empty()
@@ -272,7 +196,7 @@ impl Relay {
                 edits.push((channel.pointer(place, position), restored));
             }
         }
-        let finishes = choice.finish_reason.is_some_and(|reason| reason.get() != "\"\"");
+        let finishes = choice.finishes();
         *self.finished.entry(index).or_default() |= finishes;
         if finishes {
             released.extend(self.release(|choice| choice == index));
