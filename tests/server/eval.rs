@@ -19,6 +19,18 @@ fn the_built_in_pii_suite_keeps_its_baseline() {
 }
 
 #[test]
+fn the_micro_benchmarks_report_each_step() {
+    let folder = tempfile::tempdir().unwrap();
+
+    let output = eval(folder.path(), &["step-speed", "--json", "speeds.json"]);
+
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let speeds: Value = serde_json::from_slice(&std::fs::read(folder.path().join("speeds.json")).unwrap()).unwrap();
+    let steps = Vec::from_iter(speeds.as_object().unwrap().keys());
+    assert_eq!(steps, ["parse", "mask", "split_stream", "restore_stream", "redact", "encrypt", "count_tokens"]);
+}
+
+#[test]
 fn a_pii_suite_is_scored_and_fails_below_its_baseline() {
     let folder = tempfile::tempdir().unwrap();
     let write = |name: &str, content: String| std::fs::write(folder.path().join(name), content).unwrap();

@@ -192,8 +192,8 @@ async fn a_custom_field_is_checked_found_and_shown_to_tools_for_its_tenant_alone
         [1, 0]
     );
     assert!(
-        tenant.get("/v1/tools").await.body.contains("Andar")
-            && !with_packs(&app).await.get("/v1/tools").await.body.contains("Andar")
+        tenant.body_of("/v1/tools").await.contains("Andar")
+            && !with_packs(&app).await.body_of("/v1/tools").await.contains("Andar")
     );
 
     tenant.delete(&format!("/v1/custom-fields/{id}")).await.ok();

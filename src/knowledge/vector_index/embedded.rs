@@ -105,11 +105,19 @@ fn for_engine(vector: Vector) -> VectorInternal {
 }
 
 fn filter(scope: &Scope) -> OperationResult<Filter> {
-    let keywords = scope.keywords.iter().map(|(field, values)| match &values[..] {
-        [one] => json!({"key": field, "match": {"value": one}}),
+    let is = |field, value| json!({"key": field, "match": {"value": value}});
+    // The engine hashes every point that an `any` matches. It does not for a `should`, but a filter has only one of those.
+    let (should, others) = match &scope.keywords[..] {
+        [(field, values), others @ ..] if values.len() > 1 => {
+            (Some(Vec::from_iter(values.iter().map(|value| is(field, value)))), others)
+        }
+        all => (None, all),
+    };
+    let must = others.iter().map(|(field, values)| match &values[..] {
+        [one] => is(field, one),
         any => json!({"key": field, "match": {"any": any}}),
     });
-    from_json(json!({"must": keywords.collect::<Vec<_>>()}))
+    from_json(json!({"should": should, "must": Vec::from_iter(must)}))
 }
 
 /// Qdrant's JSON forms are its documented interface, and shorter than its structs.
