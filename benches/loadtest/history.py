@@ -1,5 +1,6 @@
 """Gives a stopped server a year of usage."""
 
+import os
 import sqlite3
 import time
 from contextlib import closing
@@ -39,3 +40,5 @@ def insert(installation: Installation, rows: int) -> None:
         database.commit()
     # The server's own code makes the sums that budgets and reports read, so they cannot drift from its rules.
     installation.run("check-ledger", "--rebuild")
+    # Or the gigabytes would still be on their way to the disk while the ledger waits for it.
+    os.sync()

@@ -22,6 +22,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
+use tokio::runtime::Builder;
 use tokio_rustls::rustls::crypto::aws_lc_rs;
 
 use crate::evals;
@@ -145,7 +146,10 @@ fn in_runtime(command: impl Future<Output = Result<()>>) -> Result<()> {
     // Two are linked in, so TLS clients would not know which to take.
     let _ = aws_lc_rs::default_provider().install_default();
     let _traces = Traces::install()?;
-    let runtime = tokio::runtime::Runtime::new()?;
+    // On one core there is no work to steal, and the simpler scheduler is faster.
+    let has_one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
+    let mut builder = if has_one_core { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    let runtime = builder.enable_all().build()?;
     let outcome = runtime.block_on(command);
     runtime.shutdown_timeout(Duration::from_secs(5));
     outcome

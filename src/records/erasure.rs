@@ -1,6 +1,8 @@
 //! Takes a person out of the records. Their own record loses its personal fields. Elsewhere a name may be a namesake's
 //! and a business field may have to be kept, so only free text, e-mail addresses and CPFs are changed.
 
+use std::sync::Arc;
+
 use serde_json::{Value, json};
 
 use super::record::{CUSTOM_FIELDS, Record};
@@ -136,16 +138,18 @@ impl Records {
     }
 
     /// Statements, boletos and other people's terms that mention a person. Also those that cannot be read, and so might.
-    pub async fn attachments_with(&self, db: &TenantDb, mentions: &Mentions) -> Result<[Vec<Id>; 2], StoreError> {
+    pub async fn attachments_with(&self, db: &TenantDb, mentions: &Arc<Mentions>) -> Result<[Vec<Id>; 2], StoreError> {
         let (mut pages, [mut found, mut unread]) =
             (db.pages("SELECT * FROM files WHERE tenant_id = $1", Vec::new()), [Vec::new(), Vec::new()]);
         while let Some(rows) = pages.next().await? {
             for row in rows {
                 let (id, path) = (row.get("id")?, row.get::<String>("path")?);
                 let Some(content) = self.blobs.find(db, &path).await? else { continue };
-                match self.knowledge.extractor().extract(&db.open(&row, "sealed_name", id)?, content.into()).await {
-                    Ok(read) => found.extend(tokio::task::block_in_place(|| mentions.are_in(&read.text)).then_some(id)),
-                    Err(_) => unread.push(id),
+                let read = self.knowledge.extractor().extract(&db.open(&row, "sealed_name", id)?, content.into()).await;
+                let mentions = Arc::clone(mentions);
+                match tokio::task::spawn_blocking(move || read.map(|read| mentions.are_in(&read.text))).await {
+                    Ok(Ok(is_mentioned)) => found.extend(is_mentioned.then_some(id)),
+                    Ok(Err(_)) | Err(_) => unread.push(id),
                 }
             }
         }

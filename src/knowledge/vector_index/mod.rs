@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use futures_util::future::try_join_all;
 use qdrant_edge::OperationResult;
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
@@ -29,6 +30,8 @@ const VECTOR: &str = "vector";
 const KEYWORDS: [&str; 3] = ["audience", "document", "category"];
 /// A scan reads 8-bit copies of the vectors. It takes this many times the points wanted, and scores those again exactly.
 const OVERSAMPLING: f64 = 2.0;
+/// Each document is in one. The embedded engine scans on one thread, so the lanes are scanned side by side.
+const LANES: [char; 2] = ['a', 'b'];
 
 pub enum VectorIndex {
     Embedded(Arc<Embedded>),
@@ -61,6 +64,7 @@ pub struct Tags {
 }
 
 /// A chunk's place in one shard.
+#[derive(Clone)]
 pub enum Vector {
     Terms(BTreeMap<Term, f32>),
     Meaning { model: String, values: Vec<f32> },
@@ -84,10 +88,18 @@ pub struct Scope {
 
 impl Scope {
     pub fn new(tenant: Id, clearance: &Clearance, category: Option<&str>, documents: Option<&BTreeSet<Id>>) -> Self {
-        let audiences = (0..=clearance.level.rank()).map(|rank| audience(tenant, rank));
+        let audiences = (0..=clearance.level.rank()).flat_map(|rank| LANES.map(|lane| audience(tenant, rank, lane)));
         let mut scope = Self::within(("audience", audiences.collect()), documents);
         scope.keywords.extend(clearance.category_names().map(|names| ("category", names.map(str::to_owned).collect())));
         scope.keywords.extend(category.map(|category| ("category", vec![category.to_owned()])));
+        scope
+    }
+
+    fn in_lane(&self, lane: char) -> Self {
+        let mut scope = self.clone();
+        for (_, audiences) in scope.keywords.iter_mut().filter(|(field, _)| *field == "audience") {
+            audiences.retain(|audience| audience.ends_with(lane));
+        }
         scope
     }
 
@@ -101,9 +113,9 @@ impl Scope {
     }
 }
 
-/// Tenant and level in one keyword: Qdrant reads one condition off its index, but checks a second point by point.
-fn audience(tenant: Id, level_rank: i64) -> String {
-    format!("{tenant}/{level_rank}")
+/// All in one keyword: Qdrant reads one condition off its index, but checks a second point by point.
+fn audience(tenant: Id, level_rank: i64, lane: char) -> String {
+    format!("{tenant}/{level_rank}/{lane}")
 }
 
 /// Points that share their payload, by shard.
@@ -140,9 +152,10 @@ impl VectorIndex {
     }
 
     pub async fn upsert(&self, tags: &Tags, vectors: Vec<(Id, Vector)>) -> Result<(), IndexError> {
+        let lane = LANES[usize::from(sha256(tags.document.uuid().as_bytes())[0]) % LANES.len()];
         let payload = json!({
             "tenant": tags.tenant, "document": tags.document,
-            "audience": audience(tags.tenant, tags.level.rank()), "category": tags.category,
+            "audience": audience(tags.tenant, tags.level.rank(), lane), "category": tags.category,
         });
         let mut points = Points { payload, by_shard: BTreeMap::new() };
         for (chunk, vector) in vectors {
@@ -189,7 +202,16 @@ impl VectorIndex {
     pub async fn nearest(&self, scope: Scope, query: Vector, limit: usize) -> Result<Vec<(Id, f32)>, IndexError> {
         match self {
             _ if matches!(&query, Vector::Terms(weights) if weights.is_empty()) => Ok(Vec::new()),
-            Self::Embedded(index) => blocking(index, move |index| index.nearest(&scope, query, limit)).await,
+            Self::Embedded(index) => {
+                let is_scan = matches!(query, Vector::Meaning { .. });
+                let parts = if is_scan { LANES.map(|lane| scope.in_lane(lane)).into() } else { vec![scope] };
+                let search = |(part, query)| blocking(index, move |index| index.nearest(&part, query, limit));
+                let mut found =
+                    try_join_all(parts.into_iter().zip(std::iter::repeat(query)).map(search)).await?.concat();
+                found.sort_by(|one, other| other.1.total_cmp(&one.1));
+                found.truncate(limit);
+                Ok(found)
+            }
             Self::Server(server) => server.nearest(&scope, query, limit).await,
         }
     }
