@@ -1,10 +1,12 @@
 //! The receipt of one call, with the request as the provider saw it if the caller asked for that to be kept.
 
 use axum::Json;
+use axum::extract::State;
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Map, Value};
 
+use super::routes::Service;
 use crate::access::{Caller, Permission};
 use crate::audit;
 use crate::error::ApiError;
@@ -19,6 +21,7 @@ const COLUMN: &str = "sealed_body";
 pub struct Receipt {
     #[serde(flatten)]
     usage: UsageEvent,
+    currency: String,
     #[serde(flatten)]
     details: Map<String, Value>,
     /// The masked request, if the call had `X-Portaria-Keep-Prompt: true`. For a day, and for its caller alone.
@@ -26,7 +29,7 @@ pub struct Receipt {
 }
 
 /// A caller can read their own receipts, and an auditor everyone's.
-pub async fn read(caller: Caller, PathId(id): PathId) -> Result<Json<Receipt>, ApiError> {
+pub async fn read(State(gateway): Service, caller: Caller, PathId(id): PathId) -> Result<Json<Receipt>, ApiError> {
     let visible = |usage: &UsageEvent| usage.user_id == caller.user_id() || caller.holds(Permission::ViewAudit);
     let usage =
         ledger::of_request(caller.db(), id).await?.filter(visible).ok_or_else(|| ApiError::not_found("request"))?;
@@ -34,7 +37,8 @@ pub async fn read(caller: Caller, PathId(id): PathId) -> Result<Json<Receipt>, A
     details
         .retain(|name, _| ["document_ids", "passages", "masked", "attempts", "step_micros"].contains(&name.as_str()));
     details.insert("tools".into(), audit::tool_calls_of(caller.db(), id).await?.into());
-    Ok(Json(Receipt { usage, details, provider_saw: kept_prompt(&caller, id).await? }))
+    let currency = gateway.pipeline.ledger.currency.clone();
+    Ok(Json(Receipt { usage, currency, details, provider_saw: kept_prompt(&caller, id).await? }))
 }
 
 /// Each of an agent's rounds takes the place of the one before, which it contains.

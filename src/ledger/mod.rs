@@ -56,7 +56,7 @@ pub struct Ledger {
     books: Books,
     writer: Writer,
     prices: Prices,
-    currency: String,
+    pub currency: String,
     terms: Cache<Id, Arc<Terms>>,
     rates: Arc<Rates>,
 }

@@ -43,7 +43,8 @@ async fn a_passing_failure_is_retried_after_the_wait_that_it_asks_for_and_charge
         reply.text() == "hi" && times.lock().windows(2).next().is_some_and(|pair| (pair[1] - pair[0]).as_secs() >= 1)
     );
     assert_has(&tenant.only_usage_event().await, json!({"success": true, "input_tokens": 100}));
-    assert_eq!(tenant.get(&format!("/v1/requests/{}", reply.request_id())).await.ok()["attempts"], 3);
+    let receipt = tenant.get(&format!("/v1/requests/{}", reply.request_id())).await.ok();
+    assert_has(&receipt, json!({"attempts": 3, "currency": "USD"}));
 }
 
 #[tokio::test]

@@ -41,7 +41,7 @@ export const receipt = (requestId) =>
           t('Tokens'),
           t('{input} in, {output} out', { input: number(call.input_tokens), output: number(call.output_tokens) }),
         ],
-        [t('Cost'), money(call.cost ?? null)],
+        [t('Cost'), money(call.cost ?? null, call.currency)],
       ]),
       call.tools?.length > 0 &&
         h('small.muted', t('These figures are for the agent’s first round. The text below is from its last.')),

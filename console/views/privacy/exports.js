@@ -15,7 +15,7 @@ export function exportList() {
     formDialog({
       title: t('New export'),
       lead: t('For someone who is only a record, open that record instead.'),
-      fields: [await userField(session.me.access_level === 'confidential' ? t('The whole organisation') : undefined)],
+      fields: [await userField(session.me.access_level === 'confidential' && !session.me.categories ? t('The whole organisation') : undefined)],
       submit: t('Export'),
       onSubmit: ({ user_id: id }) => exportSubject(id ? `/v1/users/${id}` : '/v1/tenant').then(list.reload),
     });

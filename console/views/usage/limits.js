@@ -42,6 +42,10 @@ function parsedValue({ name, value }) {
   return isMoney ? value.replace(',', '.') : Number(value);
 }
 
+/** A cost with three decimals gets a fourth, or it would be refused as a thousand. @param {Limit | undefined} limit */
+const typedValue = (limit) =>
+  limit?.name.startsWith('cost') && /\.\d{3}$/.test(limit.value) ? `${limit.value}0` : limit?.value;
+
 /** @param {Limit[]} list */
 function nestedLimits(list) {
   /** @type {Json} */
@@ -85,7 +89,7 @@ export function limitsField(limits, isForTenant = true) {
           value: limit?.name ?? NAMES[0],
           options: termOptions(NAMES),
         },
-        { name: 'value', label: t('Value'), value: limit?.value, attributes: { placeholder: t('No limit') } },
+        { name: 'value', label: t('Value'), value: typedValue(limit), attributes: { placeholder: t('No limit') } },
         isForTenant && {
           name: 'holder',
           label: t('For'),

@@ -20,6 +20,8 @@ use crate::store::Id;
 
 /// A write to the open segment takes time in proportion to that segment's size.
 const MOST_UNCOMPACTED_POINTS: usize = 20_000;
+/// A write locks searches out of the open segment until it ends.
+const POINTS_PER_WRITE: usize = 4;
 const POINTS_PER_COPY: usize = 512;
 const HOLDS_DELETED: &str = "holds-deleted-points";
 
@@ -170,8 +172,11 @@ impl Shard {
 
 fn insert(engine: &EdgeShard, points: Vec<PointStructPersisted>, uncompacted: &AtomicUsize) -> OperationResult<()> {
     let waiting = uncompacted.fetch_add(points.len(), Ordering::Relaxed);
-    let upsert = PointOperations::UpsertPoints(PointInsertOperations::PointsList(points));
-    engine.update(UpdateOperation::PointOperation(upsert))?;
+    let mut points = points.into_iter();
+    while points.len() > 0 {
+        let some = PointInsertOperations::PointsList(points.by_ref().take(POINTS_PER_WRITE).collect());
+        engine.update(UpdateOperation::PointOperation(PointOperations::UpsertPoints(some)))?;
+    }
     if waiting > MOST_UNCOMPACTED_POINTS { compact(engine, uncompacted) } else { Ok(()) }
 }
 
